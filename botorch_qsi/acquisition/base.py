@@ -1,0 +1,134 @@
+"""What all our acquisition functions share: construction, pending points and candidates."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qsi.checks import as_count, as_rows, as_seed
+from botorch_qsi.limits import MAX_BATCH, MAX_CANDIDATES
+from botorch_qsi.models.view import LatentView
+from botorch_qsi.points import in_chunks, to_box, unit_distances
+from botorch_qsi.problem import QSIProblem
+
+
+class SetAcquisition(AcquisitionFunction):
+    """An acquisition function for a `QSIProblem`, to be maximised over its own `candidates()`.
+
+    It reads the model as it is at construction: build a new one after each refit.
+
+    Args:
+        model: A fitted Gaussian BoTorch model of the simulator, in the user's units.
+        problem: The problem.
+        num_candidates: How many points `candidates()` offers; by default, as in the paper.
+        posterior_transform: A linear map from the model's outputs to those that C limits.
+        X_pending: `n x d` points that are being evaluated.
+        seed: Makes the function deterministic. It is mixed with the number of observations, so
+            one seed can serve a whole loop.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        problem: QSIProblem,
+        *,
+        num_candidates: int | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model)
+        if not isinstance(problem, QSIProblem):
+            raise ValueError(f"`problem` must be a QSIProblem, not a {type(problem).__name__}.")
+        self.problem, self.seed = problem, as_seed(seed)
+        size = self._default_num_candidates() if num_candidates is None else num_candidates
+        self.num_candidates = as_count(size, "num_candidates", MAX_CANDIDATES)
+        self.view = LatentView(model, problem, posterior_transform)
+        self.X_pending: Tensor | None = None
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Any = None) -> None:
+        """Say which `n x d` points are being evaluated, or `None`."""
+        points = None if X_pending is None else as_rows(X_pending, "X_pending", self.problem.dim)
+        if points is not None:
+            as_count(len(points), "the number of points in X_pending", MAX_BATCH - 1, least=0)
+        self.X_pending = points if points is not None and len(points) else None
+
+    @abstractmethod
+    def candidates(self) -> Tensor:
+        """`n x d` points worth comparing, for `optimize_acqf_discrete`."""
+
+    def _default_num_candidates(self) -> int:
+        return 250
+
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, len(self.view.train_X), purpose])
+
+    def _uniform_points(self, size: int) -> Tensor:
+        # Pending points count too, or a loop that keeps its seed would propose one twice.
+        num_pending = 0 if self.X_pending is None else len(self.X_pending)
+        unit = self._rng(MAX_BATCH + num_pending).random((size, self.problem.dim))
+        return to_box(torch.from_numpy(unit), self.problem.bounds)
+
+    def _draw_new(self, points: Tensor, log_scores: Tensor) -> Tensor:
+        """The best point, then a draw without replacement in proportion to the scores.
+
+        Points that are observed or pending are left out. If all are, uniform ones stand in.
+        """
+        keys = log_scores + torch.from_numpy(self._rng(0).gumbel(size=len(points)))
+        keys[log_scores.argmax()] = torch.inf
+        taken = torch.cat(
+            [self.view.train_X, *([] if self.X_pending is None else [self.X_pending])]
+        )
+        points = points[
+            keys.argsort(descending=True, stable=True)[: self.num_candidates + len(taken)]
+        ]
+        if len(taken):
+            bounds = self.problem.bounds
+            gaps = in_chunks(
+                lambda part: unit_distances(part, taken, bounds).amin(-1), points, len(taken)
+            )
+            points = points[gaps > 1e-6]
+        return (
+            points[: self.num_candidates]
+            if len(points)
+            else self._uniform_points(self.num_candidates)
+        )
+
+    def _check_points(self, X: Tensor) -> None:
+        if X.shape[-1] != self.problem.dim:
+            raise ValueError(
+                f"`X` must have {self.problem.dim} columns, not shape {tuple(X.shape)}."
+            )
+        if not X.isfinite().all():
+            raise ValueError("`X` holds a NaN or infinite value.")
+
+    def extra_repr(self) -> str:
+        return f"{self.problem}, seed={self.seed}"
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        acqf_input_constructor(cls)(construct_inputs)
+
+
+def construct_inputs(
+    model: Model,
+    problem: QSIProblem,
+    X_pending: Tensor | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """BoTorch's input constructor for every `SetAcquisition`.
+
+    Ax passes a `posterior_transform` of -1 when it minimises. That is dropped, as C is stated in
+    the user's units whatever the direction.
+    """
+    return {"model": model, "problem": problem, "X_pending": X_pending, "seed": seed, **options}

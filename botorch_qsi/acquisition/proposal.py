@@ -1,0 +1,87 @@
+"""Turn an acquisition function into the next points, away from where the simulator fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf_discrete
+from torch import Tensor
+
+from botorch_qsi.points import in_chunks, to_box, unit_distances
+from botorch_qsi.problem import QSIProblem
+
+_MAX_FAILURE_RISK = 0.25
+_NUM_FALLBACK_POINTS = 1024
+
+
+def propose(
+    acquisition: Callable[..., Any],
+    model: Model,
+    problem: QSIProblem,
+    q: int,
+    *,
+    observed: Tensor,
+    pending: Tensor,
+    failed: Tensor,
+    seed: int,
+) -> Tensor:
+    """The next `q x d` points: a greedy choice among the acquisition function's candidates.
+
+    Args:
+        acquisition: Called as `acquisition(model, problem, seed=seed)`. If the result has no
+            `candidates()`, uniform points stand in.
+        model: The fitted model.
+        problem: The problem.
+        q: The number of points.
+        observed: Points where the simulator gave a result.
+        pending: Points that are being evaluated.
+        failed: Points where it gave none.
+        seed: Makes the choice deterministic.
+    """
+    acqf = acquisition(model, problem, seed=seed)
+    if len(pending) or not hasattr(acqf, "X_pending"):
+        acqf.X_pending = None
+        if len(pending):
+            acqf.set_X_pending(pending)
+    spare = _uniform(problem, seed)
+    choices = acqf.candidates() if hasattr(acqf, "candidates") else spare
+    if len(failed):
+        choices = choices[_failure_risk(choices, observed, failed, problem) < _MAX_FAILURE_RISK]
+    if len(choices) < q:
+        risk = _failure_risk(spare, observed, failed, problem)
+        choices = torch.cat([choices, spare[risk.argsort(stable=True)[: len(spare) // 4]]])
+    return optimize_acqf_discrete(acqf, q, choices, max_batch_size=2**16)[0].detach()
+
+
+def fill_space(problem: QSIProblem, q: int, taken: Tensor, seed: int) -> Tensor:
+    """`q x d` points, each far from the points taken. For when there is no model yet."""
+    choices, start = _uniform(problem, seed), len(taken)
+    for _ in range(q):
+        gaps = (
+            unit_distances(choices, taken, problem.bounds).amin(-1) if len(taken) else choices[:, 0]
+        )
+        taken = torch.cat([taken, choices[gaps.argmax()][None]])
+    return taken[start:]
+
+
+def _uniform(problem: QSIProblem, seed: int) -> Tensor:
+    unit = np.random.default_rng(seed).random((_NUM_FALLBACK_POINTS, problem.dim))
+    return to_box(torch.from_numpy(unit), problem.bounds)
+
+
+def _failure_risk(X: Tensor, observed: Tensor, failed: Tensor, problem: QSIProblem) -> Tensor:
+    """The share of failures among the runs near each point, by inverse distance weighting.
+
+    A lone crash shades only its own neighbourhood, which shrinks as runs succeed around it.
+    """
+    runs = torch.cat([failed, observed])
+
+    def risk(points: Tensor) -> Tensor:
+        distances = unit_distances(points, runs, problem.bounds).clamp_min(1e-12)
+        return (-(problem.dim + 2) * distances.log()).softmax(-1)[:, : len(failed)].sum(-1)
+
+    return in_chunks(risk, X, len(runs))

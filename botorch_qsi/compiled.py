@@ -1,0 +1,45 @@
+"""How our loops are compiled and threaded. Imported on first use, as Numba is slow to import."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numba
+import torch
+
+# Reassociation stays off: results must not depend on how a loop is cut into vectors.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nnan", "nsz"},
+}
+_WORK_PER_THREAD = 2_000_000
+
+
+def compile_loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with Numba, cached on disk wherever a writable folder exists."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def run_in_threads(loop: Callable[..., None], size: int, work: int, *arguments: Any) -> None:
+    """Share `loop(start, stop, *arguments)` over `range(size)` among torch's number of threads.
+
+    The threads are Python's and end with the call. Numba's own pools would fight torch's OpenMP
+    runtime, and are unsafe after a fork or when called from two threads at once.
+    """
+    num_threads = min(torch.get_num_threads(), size, work // _WORK_PER_THREAD)
+    if num_threads <= 1:
+        loop(0, size, *arguments)
+        return
+    first, *others = pairwise(size * i // num_threads for i in range(num_threads + 1))
+    with ThreadPoolExecutor(len(others)) as pool:
+        futures = [pool.submit(loop, *span, *arguments) for span in others]
+        loop(*first, *arguments)
+        for future in futures:
+            future.result()

@@ -1,0 +1,178 @@
+"""From sample paths to π: the share of paths whose τ is at most alpha."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+_WEIGHT_UNITS = 2**30
+
+
+class CountingRule:
+    """Decides τ <= alpha in integers, so that rounding never decides a tie.
+
+    Weights are rounded down and alpha up, so that a tie counts as in Γ.
+
+    Attributes:
+        weights: The s-points' weights, as integers.
+        limit: τ <= alpha when the weight in the box is at most this; if C is the box's
+            complement, when it is above.
+    """
+
+    def __init__(self, s_weights: Tensor, alpha: float, is_complement: bool) -> None:
+        self.weights = (s_weights * _WEIGHT_UNITS).floor().int()
+        self.total = int(self.weights.sum())
+        self.is_complement = is_complement
+        allowed = math.floor(with_ties(alpha) * _WEIGHT_UNITS)
+        self.limit = self.total - allowed - 1 if is_complement else allowed
+        self.one_point = self.total * min(1 / len(s_weights), alpha / 4, (1 - alpha) / 4)
+
+    def weight_inside(self, excesses: Tensor) -> Tensor:
+        """The `... x P` weight in the box of paths given by `... x f x n_s x P` face excesses."""
+        worst = excesses[..., 0, :, :] if excesses.shape[-3] == 1 else excesses.amax(-3)
+        return self.weights.to(excesses.device, torch.double) @ (worst <= 0).double()
+
+    def critical_probability(self, excesses: Tensor) -> Tensor:
+        """τ on each path."""
+        inside = self.weight_inside(excesses) / self.total
+        return 1 - inside if self.is_complement else inside
+
+    def is_member(self, excesses: Tensor) -> Tensor:
+        """Whether τ <= alpha on each path."""
+        return (self.weight_inside(excesses) <= self.limit) ^ self.is_complement
+
+    def membership(self, excesses: Tensor) -> Tensor:
+        """π, as `...`."""
+        return self.is_member(excesses).double().mean(-1)
+
+    def smooth_membership(self, scores: Tensor, smoothing: float) -> Tensor:
+        """π with both indicators softened, from excesses in units of their standard deviation."""
+        inside = torch.sigmoid(scores * (-1 / smoothing))
+        inside = inside[..., 0, :, :] if inside.shape[-3] == 1 else inside.prod(-3)
+        # Half a point's weight beyond the limit, or a tie would count as a half.
+        half = self.one_point / 2 * (-1 if self.is_complement else 1)
+        slack = self.limit + half - self.weights.to(inside) @ inside
+        below = torch.sigmoid(slack / (4 * smoothing * self.one_point)).mean(-1).double()
+        return 1 - below if self.is_complement else below
+
+
+def with_ties(alpha: float) -> float:
+    """Just above alpha, by more than weights lose to single precision."""
+    return alpha + 1e-6 * min(alpha, 1 - alpha)
+
+
+class Update(NamedTuple):
+    """How k standardised outcomes at each of b candidates move the paths."""
+
+    loadings: Tensor  # n_x x b x k x n_s: their covariance with the grid, λ
+    outcomes: Tensor  # n_x x b x k x P: their values on each path
+    nodes: Tensor  # N x k: their values in each fantasy
+    normals: Tensor  # f x k: the share of each in each face
+
+
+class PathCounter:
+    """Counts reconditioned paths, `path + λ (node - outcome)`, against C.
+
+    Args:
+        paths: `n_x x f x n_s x P` centred paths of the faces' excesses.
+        means: `n_x x f x n_s x N` means of those excesses, for each fantasy.
+        deviations: `n_x x f x n_s x 1` standard deviations, the unit of smoothing.
+        rule: Decides whether a path's τ is at most alpha.
+    """
+
+    def __init__(
+        self, paths: Tensor, means: Tensor, deviations: Tensor, rule: CountingRule
+    ) -> None:
+        self.paths, self.means, self.rule = paths.float(), means.float(), rule
+        self.deviations = deviations.float().clamp_min(1e-18)
+
+    def membership(self, update: Update, smoothing: float = 0.0) -> Tensor:
+        """π as `N x b x n_x`, on the device of `update`. With smoothing, it has gradients."""
+        if smoothing or update.loadings.device.type != "cpu":
+            return self.in_torch(update, smoothing)
+        return self.compiled(update)
+
+    def compiled(self, update: Update) -> Tensor:
+        from botorch_qsi.compiled import run_in_threads
+        from botorch_qsi.fantasies.counting_loop import count_paths
+
+        num_x, size = update.loadings.shape[:2]
+        num_paths, num_nodes = self.paths.shape[-1], len(update.nodes)
+        paths, bars, extremes = self._laid_out
+        tensors = (
+            paths,
+            bars,
+            extremes,
+            update.loadings,
+            _padded(update.outcomes, paths.shape[-1]),
+            _padded(update.nodes.T, bars.shape[-1]),
+            update.normals,
+        )
+        arrays = [tensor.detach().float().contiguous().numpy() for tensor in tensors]
+        counts = torch.zeros(size, num_x, num_nodes, dtype=torch.int32)
+        work = size * num_nodes * self.paths.numel() // 8
+        weights, limit = self.rule.weights.numpy(), self.rule.limit
+        run_in_threads(count_paths, size, work, *arrays, weights, limit, num_paths, counts.numpy())
+        members = num_paths - counts if self.rule.is_complement else counts
+        return members.permute(2, 0, 1).double() / num_paths
+
+    @cached_property
+    def _laid_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        from botorch_qsi.fantasies.counting_loop import GROUP, WIDTH
+
+        def round_up(size: int, step: int) -> int:
+            return -(-size // step) * step
+
+        lowest = self.paths.amin(-1) + self.means.amin(-1)
+        highest = self.paths.amax(-1) + self.means.amax(-1)
+        return (
+            _padded(self.paths, round_up(self.paths.shape[-1], WIDTH)).contiguous(),
+            _padded(
+                -self.means, round_up(round_up(self.means.shape[-1], GROUP), WIDTH)
+            ).contiguous(),
+            torch.stack([lowest, highest], dim=2),
+        )
+
+    def in_torch(self, update: Update, smoothing: float = 0.0) -> Tensor:
+        """The same in plain torch, a candidate and a few x at a time."""
+        device = update.loadings.device
+        nodes, normals = (t.to(device, torch.float32) for t in (update.nodes, update.normals))
+
+        def count(block: slice, loadings: Tensor, outcomes: Tensor) -> Tensor:
+            pulls = normals[:, None] * loadings.mT[:, None]
+            paths = self.paths[block].to(device) - pulls @ outcomes[:, None]
+            means = self.means[block].to(device) + pulls @ nodes.T
+            if not smoothing:
+                return self.rule.membership(paths + means.movedim(-1, 0)[..., None])
+            unit = self.deviations[block].to(device)
+            scores = paths / unit + (means / unit).movedim(-1, 0)[..., None]
+            return self.rule.smooth_membership(scores, smoothing)
+
+        def serve(*arguments: object) -> Tensor:
+            # Recomputing in the backward pass keeps one block in memory, not all of them.
+            if update.loadings.requires_grad:
+                return checkpoint(count, *arguments, use_reentrant=False, preserve_rng_state=False)
+            return count(*arguments)  # type: ignore[arg-type]
+
+        step = max(1, 2**20 // (len(nodes) * self.paths[0].numel()))
+        blocks = [slice(start, start + step) for start in range(0, len(self.paths), step)]
+        candidates = zip(
+            update.loadings.float().unbind(1), update.outcomes.float().unbind(1), strict=True
+        )
+        return torch.stack(
+            [
+                torch.cat([serve(block, loadings[block], outcomes[block]) for block in blocks], -1)
+                for loadings, outcomes in candidates
+            ],
+            dim=1,
+        )
+
+
+def _padded(tensor: Tensor, size: int) -> Tensor:
+    return tensor if tensor.shape[-1] == size else pad(tensor, (0, size - tensor.shape[-1]))

@@ -1,0 +1,175 @@
+"""The counting kernel, compiled. `counting.PathCounter` is its plain face and holds its oracle."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from botorch_qsi.compiled import compile_loop
+from botorch_qsi.fantasies.lanes import (
+    WIDTH,
+    add_where,
+    at_most,
+    both,
+    count_first,
+    load,
+    repeat,
+    store,
+    subtract_product,
+)
+
+GROUP = 5  # fantasies that are counted together, each in its own registers
+
+
+@numba.njit(inline="always")
+def _compare(left: np.ndarray, right: np.ndarray, row: int, first: int) -> tuple[Any, ...]:
+    """One vector of paths against the bars of a group of fantasies."""
+    value = load(left, row * WIDTH)
+    return (
+        at_most(value, repeat(right, first)),
+        at_most(value, repeat(right, first + 1)),
+        at_most(value, repeat(right, first + 2)),
+        at_most(value, repeat(right, first + 3)),
+        at_most(value, repeat(right, first + 4)),
+    )
+
+
+@compile_loop
+def count_paths(
+    start: int,
+    stop: int,
+    paths: np.ndarray,
+    bars: np.ndarray,
+    extremes: np.ndarray,
+    loadings: np.ndarray,
+    outcomes: np.ndarray,
+    nodes: np.ndarray,
+    normals: np.ndarray,
+    weights: np.ndarray,
+    limit: int,
+    num_paths: int,
+    out: np.ndarray,
+) -> None:
+    """For each candidate, x and fantasy, count the paths whose weight in the box is <= limit.
+
+    On face f, a reconditioned path is in the box at s when
+
+        paths[x, f, s, p] - pull @ outcomes[x, b, :, p] <= bars[x, f, s, i] - pull @ nodes[:, i],
+
+    with pull = normals[f] * loadings[x, b, :, s]. The left side does not depend on the fantasy
+    nor the right on the path, so each count costs one compare and one add at any rank.
+
+    Args:
+        start: The first candidate to serve.
+        stop: One past the last.
+        paths: `n_x x f x n_s x P`, with P padded to whole vectors.
+        bars: `n_x x f x n_s x N`, with N padded to whole vectors and groups.
+        extremes: `n_x x f x 2 x n_s`, the least and the most of `paths - bars`.
+        loadings: `n_x x b x k x n_s`.
+        outcomes: `n_x x b x k x P`.
+        nodes: `k x N`.
+        normals: `f x k`.
+        weights: `n_s` integers.
+        limit: The greatest weight that counts.
+        num_paths: P before padding.
+        out: `b x n_x x N` zeros, with N before padding.
+    """
+    num_x, num_faces, num_s, path_stride = paths.shape
+    rank, node_stride = nodes.shape
+    num_nodes = out.shape[2]
+    lowest, highest = np.empty(num_s, np.float32), np.empty(num_s, np.float32)
+    reach, spans = np.empty(num_s, np.float32), np.empty(rank, np.float32)
+    rows, row_weights = np.empty(num_s, np.intp), np.empty(num_s, np.int32)
+    pulls = np.empty(num_s * num_faces * rank, np.float32)
+    left = np.empty(num_s * num_faces * WIDTH, np.float32)
+    right = np.empty(num_s * num_faces * node_stride, np.float32)
+    scalars, tally = np.zeros(2, np.int32), np.empty(node_stride, np.intp)
+    scalars[0] = limit
+
+    for x in range(num_x):
+        for b in range(start, stop):
+            # Most s-points stay on their side whatever is observed: settle those first.
+            for k in range(rank):
+                most_outcome = most_node = np.float32(0)
+                for p in range(num_paths):
+                    most_outcome = max(most_outcome, abs(outcomes[x, b, k, p]))
+                for i in range(num_nodes):
+                    most_node = max(most_node, abs(nodes[k, i]))
+                spans[k] = (most_outcome + most_node) * np.float32(1.001)
+            for s in range(num_s):
+                lowest[s] = highest[s] = -1.0
+            for f in range(num_faces):
+                for s in range(num_s):
+                    reach[s] = 0.0
+                for k in range(rank):
+                    span = abs(normals[f, k]) * spans[k]
+                    for s in range(num_s):
+                        reach[s] += span * abs(loadings[x, b, k, s])
+                for s in range(num_s):
+                    lowest[s] = max(lowest[s], extremes[x, f, 0, s] - reach[s])
+                    highest[s] = max(highest[s], extremes[x, f, 1, s] + reach[s])
+            settled = open_weight = num_rows = 0
+            for s in range(num_s):
+                is_open = (highest[s] > 0) & (lowest[s] <= 0)
+                rows[num_rows], row_weights[num_rows] = s, weights[s]
+                num_rows += is_open
+                open_weight += weights[s] * is_open
+                settled += weights[s] * (highest[s] <= 0)
+            if settled > limit or settled + open_weight <= limit:
+                for i in range(num_nodes):
+                    out[b, x, i] = num_paths * (settled <= limit)
+                continue
+            scalars[1] = settled
+
+            for row in range(num_rows):
+                for f in range(num_faces):
+                    at = row * num_faces + f
+                    for k in range(rank):
+                        pulls[at * rank + k] = normals[f, k] * loadings[x, b, k, rows[row]]
+                    source = ((x * num_faces + f) * num_s + rows[row]) * node_stride
+                    for i in range(0, node_stride, WIDTH):
+                        value = load(bars, source + i)
+                        for k in range(rank):
+                            pull = repeat(pulls, at * rank + k)
+                            value = subtract_product(value, pull, load(nodes, k * node_stride + i))
+                        store(right, at * node_stride + i, value)
+
+            for i in range(node_stride):
+                tally[i] = 0
+            first_outcome = (x * outcomes.shape[1] + b) * rank * path_stride
+            for p in range(0, num_paths, WIDTH):
+                for f in range(num_faces):
+                    for k in range(rank):
+                        outcome = load(outcomes, first_outcome + k * path_stride + p)
+                        source = (x * num_faces + f) * num_s * path_stride + p
+                        for row in range(num_rows):
+                            at = row * num_faces + f
+                            if k == 0:
+                                value = load(paths, source + rows[row] * path_stride)
+                            else:
+                                value = load(left, at * WIDTH)
+                            pull = repeat(pulls, at * rank + k)
+                            store(left, at * WIDTH, subtract_product(value, pull, outcome))
+                for i in range(0, num_nodes, GROUP):
+                    c0 = c1 = c2 = c3 = c4 = repeat(scalars, 1)
+                    for row in range(num_rows):
+                        at = row * num_faces
+                        m0, m1, m2, m3, m4 = _compare(left, right, at, at * node_stride + i)
+                        for face in range(at + 1, at + num_faces):
+                            n0, n1, n2, n3, n4 = _compare(left, right, face, face * node_stride + i)
+                            m0, m1, m2 = both(m0, n0), both(m1, n1), both(m2, n2)
+                            m3, m4 = both(m3, n3), both(m4, n4)
+                        weight = repeat(row_weights, row)
+                        c0, c1 = add_where(m0, c0, weight), add_where(m1, c1, weight)
+                        c2, c3 = add_where(m2, c2, weight), add_where(m3, c3, weight)
+                        c4 = add_where(m4, c4, weight)
+                    most, size = repeat(scalars, 0), min(WIDTH, num_paths - p)
+                    tally[i] += count_first(at_most(c0, most), size)
+                    tally[i + 1] += count_first(at_most(c1, most), size)
+                    tally[i + 2] += count_first(at_most(c2, most), size)
+                    tally[i + 3] += count_first(at_most(c3, most), size)
+                    tally[i + 4] += count_first(at_most(c4, most), size)
+            for i in range(num_nodes):
+                out[b, x, i] = tally[i]

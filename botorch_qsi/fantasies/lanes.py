@@ -1,0 +1,133 @@
+"""Vector registers as Numba values.
+
+A compiler left to itself keeps the counting kernel's counts in memory. These few operations on
+LLVM's portable vectors keep them in registers, on any processor. Arrays are flat and unchecked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+# Two registers wide, so that five counts and their operands fit in the register file.
+_FEATURES = binding.get_host_cpu_features()
+WIDTH = 32 if _FEATURES.get("avx512f") else 16 if _FEATURES.get("avx2") else 8
+
+_ELEMENTS = {"float32": ir.FloatType(), "int32": ir.IntType(32), "bool": ir.IntType(1)}
+
+
+class _Lanes(types.Type):
+    def __init__(self, element: str) -> None:
+        self.element = element
+        super().__init__(name=f"Lanes({element} x {WIDTH})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(_ELEMENTS[lanes.element], WIDTH))
+
+
+_REALS, _COUNTS, _MASK = map(_Lanes, _ELEMENTS)
+
+
+def _operation(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        return emit(builder, *values)
+
+    return result(*operands), generate
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.VectorType(scalar.type, WIDTH)(ir.Undefined)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _address(builder: Any, data: Any, index: Any) -> Any:
+    vector = ir.VectorType(ir.FloatType(), WIDTH)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """`array[index : index + WIDTH]`."""
+    return _operation(
+        _REALS, (array, types.intp), lambda b, data, i: b.load(_address(b, data, i), align=4)
+    )
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, values: Any) -> Any:
+    """`array[index : index + WIDTH] = values`."""
+
+    def emit(builder: Any, data: Any, i: Any, vector: Any) -> Any:
+        builder.store(vector, _address(builder, data, i), align=4)
+        return ir.IntType(1)(0)
+
+    return _operation(types.boolean, (array, types.intp, values), emit)
+
+
+@intrinsic
+def repeat(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` in every lane."""
+    return _operation(
+        _Lanes(str(array.dtype)),
+        (array, types.intp),
+        lambda b, data, i: _spread(b, b.load(b.gep(data, [i]))),
+    )
+
+
+@intrinsic
+def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """`total - left * right`, fused."""
+    fused = ("contract",)
+    return _operation(
+        _REALS,
+        (total, left, right),
+        lambda b, t, u, v: b.fsub(t, b.fmul(u, v, flags=fused), flags=fused),
+    )
+
+
+@intrinsic
+def at_most(_: Any, left: Any, right: Any) -> Any:
+    """`left <= right`."""
+    compare = "fcmp_ordered" if left == _REALS else "icmp_signed"
+    return _operation(_MASK, (left, right), lambda b, u, v: getattr(b, compare)("<=", u, v))
+
+
+@intrinsic
+def both(_: Any, left: Any, right: Any) -> Any:
+    """`left & right`."""
+    return _operation(_MASK, (left, right), lambda b, u, v: b.and_(u, v))
+
+
+@intrinsic
+def add_where(_: Any, mask: Any, counts: Any, weights: Any) -> Any:
+    """`counts + mask * weights`."""
+    return _operation(
+        _COUNTS, (mask, counts, weights), lambda b, m, c, w: b.select(m, b.add(c, w), c)
+    )
+
+
+@intrinsic
+def count_first(_: Any, mask: Any, size: Any) -> Any:
+    """`mask[:size].sum()`, for a size of at most WIDTH."""
+
+    def emit(builder: Any, lanes: Any, n: Any) -> Any:
+        one = cgutils.intp_t(1)
+        bits = builder.zext(builder.bitcast(lanes, ir.IntType(WIDTH)), cgutils.intp_t)
+        return builder.ctpop(builder.and_(bits, builder.sub(builder.shl(one, n), one)))
+
+    return _operation(types.intp, (mask, types.intp), emit)

@@ -1,0 +1,93 @@
+"""Sample paths of ξ(x, ·) on a product grid, from one low-rank factor per x.
+
+π(x) involves no covariance between different x, so none is ever computed.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qsi.models.latent import GridPosterior
+from botorch_qsi.models.view import LatentView, mix
+from botorch_qsi.points import sobol
+
+MAX_RANK = 256
+# A factor may miss this share of a point's variance, and more where C's edge is far.
+_TOLERANCE = 2e-4
+_SOBOL_COORDINATES = 12
+
+
+def standard_normals(shape: tuple[int, int], num_paths: int, rng: np.random.Generator) -> Tensor:
+    """`m x r x P` draws in antithetic pairs; quasi-random in the first, weightiest rows."""
+    (num_latents, rank), half = shape, (num_paths + 1) // 2
+    draws = torch.from_numpy(rng.standard_normal((rank * num_latents, half)))
+    leading = min(_SOBOL_COORDINATES, len(draws))
+    draws[:leading] = torch.special.ndtri(sobol(half, leading, rng)).T
+    draws = torch.cat([draws, -draws], dim=-1)[:, :num_paths]
+    return draws.view(rank, num_latents, num_paths).transpose(0, 1).contiguous()
+
+
+class Factor(NamedTuple):
+    """`rows' rows` is each block's covariance; `rows` is triangular on the pivots' columns."""
+
+    rows: Tensor  # n_x x r x n_s
+    pivots: Tensor  # n_x x r, with -1 for the zero rows past a block's rank
+
+
+class GridPaths:
+    """The posterior of every latent on a grid, with paths `mean + factor' draws`.
+
+    Attributes:
+        posteriors: Each latent's posterior on the grid.
+        factors: Each latent's factor.
+        draws: Each latent's `r x P` standard normal draws.
+        means: `n_x x f x n_s x 1` means of the faces' excesses.
+        deviations: Their standard deviations, in the same shape.
+        centred: Their `n_x x f x n_s x P` paths, less the means, in float32.
+    """
+
+    def __init__(self, view: LatentView, x: Tensor, s: Tensor, draws: Tensor) -> None:
+        self.posteriors = [latent.on_grid(x, s) for latent in view.latents]
+        means = view.face_means([posterior.mean for posterior in self.posteriors])
+        deviations = view.face_deviations([posterior.variance for posterior in self.posteriors])
+        self.factors = []
+        for normals, posterior in zip(view.normals.T, self.posteriors, strict=True):
+            gaps = (means.abs().clamp_min(1e-100) / normals.abs()[:, None, None]).amin(0)
+            self.factors.append(_factor(posterior, gaps, draws.shape[1]))
+        self.draws = [
+            own[: factor.rows.shape[1]] for own, factor in zip(draws, self.factors, strict=True)
+        ]
+        paths = [
+            factor.rows.float().mT @ own.float()
+            for factor, own in zip(self.factors, self.draws, strict=True)
+        ]
+        self.centred = mix(view.normals, paths).transpose(0, 1)
+        self.means = means.transpose(0, 1)[..., None]
+        self.deviations = deviations.transpose(0, 1)[..., None]
+
+    def excesses(self) -> Tensor:
+        """The `n_x x f x n_s x P` paths of the faces' excesses."""
+        return self.centred + self.means.float()
+
+
+def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int) -> Factor:
+    from botorch_qsi.compiled import run_in_threads
+    from botorch_qsi.fantasies.factor_loop import factor_blocks
+
+    base, variance = posterior.base(), posterior.variance
+    num_x, num_s = variance.shape
+    rounding = 1e-13 * base.diagonal(dim1=-2, dim2=-1)
+    tolerances = (
+        (_TOLERANCE * (variance + (gaps / 3).square())).maximum(rounding).clamp(1e-250, 1e250)
+    )
+    rows = torch.from_numpy(np.zeros((num_x, min(max_rank, num_s), num_s)))
+    pivots = torch.full(rows.shape[:2], -1)
+    tensors = (base, posterior.features, posterior.signs, variance, tolerances, rows, pivots)
+    work = 32 * posterior.features.numel()
+    run_in_threads(factor_blocks, num_x, work, *(t.contiguous().numpy() for t in tensors))
+    rank = max(1, int((pivots >= 0).sum(-1).max()))
+    return Factor(rows[:, :rank], pivots[:, :rank])

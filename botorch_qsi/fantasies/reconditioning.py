@@ -1,0 +1,165 @@
+"""The fast fantasy model: a rank-q update of paths that are drawn once.
+
+Observations enter as standardised, uncorrelated outcomes u, in order. With paths m + Lε and λ the
+covariance of a block with u, a path's own outcomes are (L⁻¹λ)'ε plus an independent residual, and
+the reconditioned path is path + λ (node - outcome). Pending points come first in the order, so
+their part is computed once and each candidate adds only its own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from botorch_qsi.fantasies.counting import CountingRule, PathCounter, Update
+from botorch_qsi.fantasies.paths import MAX_RANK, GridPaths, standard_normals
+from botorch_qsi.limits import MAX_BATCH
+from botorch_qsi.models.latent import Latent, stable_cholesky
+from botorch_qsi.models.view import LatentView, mix
+
+
+class Outcomes(NamedTuple):
+    """One latent's standardised outcomes at `b x q` points, seen from each x's block."""
+
+    X: Tensor  # b x q x d
+    root: Tensor  # b x q x q, the Cholesky factor of the observations' covariance
+    loadings: Tensor  # n_x x b x q x n_s, λ
+    slopes: Tensor  # n_x x b x q x r, L⁻¹λ
+    residual_root: Tensor  # n_x x b x q x q
+    on_paths: Tensor  # n_x x b x q x P
+
+
+class LatentPaths:
+    """One latent's paths, able to say what they would have observed anywhere."""
+
+    def __init__(self, latent: Latent, paths: GridPaths, index: int, residuals: Tensor) -> None:
+        self.latent, self.residuals = latent, residuals
+        self.posterior, self.draws = paths.posteriors[index], paths.draws[index]
+        rows, pivots = paths.factors[index]
+        self.pivots = pivots.clamp_min(0)
+        unused = torch.diag_embed((pivots < 0).double())
+        triangle = rows.gather(-1, self.pivots[:, None].expand_as(unused)).triu()
+        triangle = triangle * (pivots >= 0)[:, None] + unused
+        self.inverse = solve_triangular(
+            triangle, torch.eye(len(self.draws)).to(rows) - unused, upper=True
+        )
+
+    def outcomes(self, X: Tensor, pending: Outcomes | None) -> Outcomes:
+        """The outcomes at `b x q x d` points, beyond what the pending outcomes tell."""
+        size, q = X.shape[:2]
+        points = X.flatten(0, 1)
+        covariance = self.posterior.covariance(points)
+        known = None
+        if pending is not None:
+            shared = self.latent.covariance(pending.X[0], points)
+            known = solve_triangular(pending.root[0], shared, upper=False).T
+            covariance = covariance - torch.einsum("bk,xks->bxs", known, pending.loadings[:, 0])
+            known = known.unflatten(0, (size, q))
+        root = self.latent.observation_root(X, known)
+        whitener = solve_triangular(root, torch.eye(q).to(root), upper=False)
+        covariance = covariance.reshape(size, q, -1)
+        loadings = whitener * covariance if q == 1 else whitener @ covariance
+        loadings = loadings.view(size * q, len(self.pivots), -1).transpose(0, 1)
+
+        slopes = loadings.gather(-1, self.pivots[:, None].expand(-1, size * q, -1)) @ self.inverse
+        on_paths, start = slopes @ self.draws, 0
+        explained = slopes
+        if pending is not None:
+            # The residuals are correlated so as to leave the outcomes themselves uncorrelated.
+            overlap = -slopes @ pending.slopes[:, 0].mT
+            link = solve_triangular(pending.residual_root[:, 0].mT, overlap, upper=True, left=False)
+            start = link.shape[-1]
+            on_paths = on_paths + link @ self.residuals[:start]
+            explained = torch.cat([slopes, link], dim=-1)
+        loadings, slopes, explained, on_paths = (
+            tensor.unflatten(1, (size, q)) for tensor in (loadings, slopes, explained, on_paths)
+        )
+        own = self.residuals[start : start + q]
+        if q == 1:
+            residual_root = (1 - explained.square().sum(-1, keepdim=True)).clamp_min(1e-4).sqrt()
+            on_paths = torch.addcmul(on_paths, residual_root, own)
+        else:
+            left = torch.eye(q).to(root) * (1 + 1e-4) - explained @ explained.mT
+            residual_root = stable_cholesky(left, root.new_ones(q))
+            on_paths = on_paths + residual_root @ own
+        return Outcomes(X, root, loadings, slopes, residual_root, on_paths)
+
+
+class ReconditionedFantasies:
+    """π on a grid after fantasy observations, by reconditioning cached paths."""
+
+    def __init__(
+        self,
+        view: LatentView,
+        x: Tensor,
+        s: Tensor,
+        rule: CountingRule,
+        num_paths: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.view, self.rule = view, rule
+        count = len(view.latents)
+        self.paths = GridPaths(
+            view, x, s, standard_normals((count, min(MAX_RANK, len(s))), num_paths, rng)
+        )
+        # Pairing a path with a shuffled residual keeps the two Sobol' sets independent.
+        residuals = standard_normals((count, MAX_BATCH), num_paths, rng)[
+            ..., rng.permutation(num_paths)
+        ]
+        self.latents = [
+            LatentPaths(latent, self.paths, j, residuals[j])
+            for j, latent in enumerate(view.latents)
+        ]
+        self.set_pending(None)
+
+    def set_pending(self, X: Tensor | None) -> None:
+        self._pending = [
+            None if X is None else latent.outcomes(X[None], None) for latent in self.latents
+        ]
+        self._counter: tuple[Tensor, PathCounter] | None = None
+
+    def current_membership(self, smoothing: float = 0.0) -> Tensor:
+        """π as `n_x`, before any fantasy."""
+        if not smoothing:
+            return self.rule.membership(self.paths.excesses())
+        scores = self.paths.excesses() / self.paths.deviations.float().clamp_min(1e-18)
+        return self.rule.smooth_membership(scores, smoothing)
+
+    def membership(self, X: Tensor, nodes: Tensor, smoothing: float = 0.0) -> Tensor:
+        """π as `N x b x n_x`, after observing the pending points and `b x q x d` candidates.
+
+        Args:
+            X: The candidates.
+            nodes: `N x (pending + q) x m` standardised outcomes, one row for each fantasy.
+            smoothing: The width of the smoothed indicator; 0 counts exactly.
+        """
+        q, points = X.shape[1], X.cpu().double()
+        outcomes = [
+            latent.outcomes(points, pending)
+            for latent, pending in zip(self.latents, self._pending, strict=True)
+        ]
+        update = Update(
+            loadings=torch.cat([own.loadings.float() for own in outcomes], dim=2).to(X.device),
+            outcomes=torch.cat([own.on_paths.float() for own in outcomes], dim=2).to(X.device),
+            nodes=nodes[:, -q:].mT.flatten(1),
+            normals=self.view.normals.repeat_interleave(q, dim=1),
+        )
+        return self._counter_for(nodes[:, :-q]).membership(update, smoothing)
+
+    def _counter_for(self, nodes: Tensor) -> PathCounter:
+        """The paths and means once the pending points have taken the values `nodes`."""
+        if self._counter is None or not torch.equal(self._counter[0], nodes):
+            paths, means = self.paths.centred, self.paths.means.expand(-1, -1, -1, len(nodes))
+            if pending := [own for own in self._pending if own is not None]:
+                told = [
+                    own.loadings[:, 0].float().mT @ own.on_paths[:, 0].float() for own in pending
+                ]
+                shifts = [own.loadings[:, 0].mT @ nodes[..., j].T for j, own in enumerate(pending)]
+                paths = paths - mix(self.view.normals, told).transpose(0, 1)
+                means = means + mix(self.view.normals, shifts).transpose(0, 1)
+            self._counter = nodes, PathCounter(paths, means, self.paths.deviations, self.rule)
+        return self._counter[1]

@@ -1,0 +1,84 @@
+"""The reference fantasy model: the user's own `model.fantasize`. General, and slow."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qsi.fantasies.counting import CountingRule
+from botorch_qsi.fantasies.paths import standard_normals
+from botorch_qsi.fantasies.sampler import NodeSampler
+from botorch_qsi.models.foreign import latents_of, members
+from botorch_qsi.models.latent import Latent, stable_cholesky
+from botorch_qsi.models.view import LatentView
+from botorch_qsi.points import product_points
+
+
+class ModelFantasies:
+    """π on a grid after fantasy observations, from each fantasy model's own posterior.
+
+    It has the interface of `ReconditionedFantasies`, without smoothing.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        view: LatentView,
+        x: Tensor,
+        s: Tensor,
+        rule: CountingRule,
+        num_paths: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.members, self.view, self.rule = members(model), view, rule
+        for member in self.members:
+            if not hasattr(member, "fantasize"):
+                raise UnsupportedError(f"{type(member).__name__} has no `fantasize` method.")
+        self.blocks = product_points(x, s)
+        self.draws = standard_normals((len(view.latents), len(s)), num_paths, rng)
+        self.pending = self.blocks[0, :0]
+
+    def set_pending(self, X: Tensor | None) -> None:
+        self.pending = self.pending[:0] if X is None else X
+
+    def current_membership(self, smoothing: float = 0.0) -> Tensor:
+        return self._count(self.view.latents)
+
+    def membership(self, X: Tensor, nodes: Tensor, smoothing: float = 0.0) -> Tensor:
+        if smoothing:
+            raise UnsupportedError("Gradients and smoothing need fantasies='reconditioning'.")
+        return torch.stack([self._count(self._fantasize(batch, nodes)) for batch in X], dim=1).to(
+            X.device
+        )
+
+    @torch.no_grad()
+    def _fantasize(self, X: Tensor, nodes: Tensor) -> list[Latent]:
+        points = torch.cat([self.pending, X.to(self.pending)])
+        shares = nodes.split([member.num_outputs for member in self.members], dim=-1)
+        latents = []
+        for member, share in zip(self.members, shares, strict=True):
+            fantasy = member.fantasize(
+                points.to(next(member.parameters(), points)), NodeSampler(share)
+            )
+            latents += latents_of(fantasy, points.shape[-1])
+        return latents
+
+    def _count(self, latents: list[Latent]) -> Tensor:
+        def paths(latent: Latent, block: Tensor, draws: Tensor) -> Tensor:
+            mean, covariance = latent.joint(block)
+            scale = covariance.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True) + 1e-200
+            return (
+                mean[..., None]
+                + stable_cholesky(covariance, scale.expand(covariance.shape[:-1])) @ draws
+            )
+
+        def count(block: Tensor) -> Tensor:
+            values = [
+                paths(latent, block, own) for latent, own in zip(latents, self.draws, strict=True)
+            ]
+            return self.rule.membership(self.view.face_means(values).movedim(0, -3))
+
+        return torch.stack([count(block) for block in self.blocks], dim=-1)

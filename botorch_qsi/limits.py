@@ -1,0 +1,14 @@
+"""The sizes past which the library refuses to start, so that memory stays bounded."""
+
+MAX_INPUTS = 50
+MAX_OUTPUTS = 16
+MAX_OBSERVATIONS = 5000
+MAX_SCENARIOS = 2**20
+MAX_S_POINTS = 4096
+MAX_X_POINTS = 2**20
+MAX_PATHS = 2**16
+MAX_NODES = 128
+MAX_CANDIDATES = 2**20
+MAX_BATCH = 128  # q plus pending points
+MAX_GRID_VALUES = 2**26  # x-points times s-points, times paths, fantasies or observations
+MIN_TAIL_PROBABILITY = 1e-4  # of both alpha and 1 - alpha

@@ -1,0 +1,124 @@
+"""Fit the surrogate to a simulator's results."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from botorch_qsi.checks import as_count, as_rows, as_variances, check_choice
+from botorch_qsi.limits import MAX_OBSERVATIONS
+from botorch_qsi.models.kriging import Kriging
+from botorch_qsi.models.reml import RestrictedLikelihood
+from botorch_qsi.models.selection import FAMILIES, Family, Search, Selection
+from botorch_qsi.models.surrogate import Output, Surrogate
+from botorch_qsi.models.warp import WarpFamily
+from botorch_qsi.points import to_unit
+from botorch_qsi.problem import QSIProblem
+
+# Parameters are estimated on at most this many observations. The posterior uses them all.
+_MAX_ESTIMATION_SIZE = 500
+
+
+def fit_surrogate(
+    train_X: Any,
+    train_Y: Any,
+    problem: QSIProblem,
+    *,
+    train_Yvar: Any = None,
+    noisy: bool = False,
+    family: str = "auto",
+    warm_start: Surrogate | Sequence[Selection] | None = None,
+) -> Surrogate:
+    """Fit an ordinary kriging model to each output by restricted maximum likelihood.
+
+    Args:
+        train_X: `n x d` points `[x..., s...]`.
+        train_Y: Their `n` or `n x m` outputs.
+        problem: Gives the box and the critical region.
+        train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.
+        noisy: Estimate a noise variance for each output, on top of any `train_Yvar`.
+        family: `"auto"` chooses the smoothness, additive terms and a warp of the output.
+            `"paper"` is the paper's model: one Matérn kernel, of which the smoothness is chosen.
+        warm_start: The previous step's model. The fit starts from its parameters, and searches
+            afresh only once the data have grown by a tenth.
+
+    Returns:
+        A BoTorch model, in the user's units.
+    """
+    check_choice(family, "family", FAMILIES)
+    X = as_rows(train_X, "train_X", problem.dim)
+    as_count(len(X), "the number of rows in train_X", MAX_OBSERVATIONS, least=2)
+    region = problem.critical_region
+    Y = as_rows(train_Y, "train_Y", region.num_outputs)
+    if len(X) != len(Y):
+        raise ValueError(f"`train_X` has {len(X)} rows but `train_Y` has {len(Y)}.")
+    Yvar = torch.zeros_like(Y) if train_Yvar is None else as_variances(train_Yvar, "train_Yvar", Y)
+    if isinstance(warm_start, Surrogate):
+        warm_start = warm_start.selections
+    if not isinstance(warm_start, list | tuple | None):
+        raise ValueError("`warm_start` must be a model that `fit_surrogate` returned.")
+    previous = dict(enumerate(warm_start or ()))
+    limits = torch.stack([region.lower, region.upper], dim=-1)
+    with one_blas_thread():
+        outputs = [
+            _fit_output(
+                X,
+                Y[:, j],
+                Yvar[:, j],
+                problem.bounds,
+                limits[j],
+                noisy,
+                FAMILIES[family],
+                previous.get(j),
+            )
+            for j in range(region.num_outputs)
+        ]
+    return Surrogate(outputs)
+
+
+def _fit_output(
+    X: Tensor,
+    y: Tensor,
+    variances: Tensor,
+    bounds: Tensor,
+    limits: Tensor,
+    noisy: bool,
+    family: Family,
+    previous: Selection | None,
+) -> Output:
+    rows = np.sort(np.random.default_rng(0).permutation(len(X))[:_MAX_ESTIMATION_SIZE])
+    warps = WarpFamily(y.numpy()[rows], limits[limits.isfinite()].numpy())
+    noise = variances / warps.scale**2 + family.nugget
+    likelihood = RestrictedLikelihood(
+        to_unit(X, bounds).numpy()[rows], warps, noise.numpy()[rows], noisy, family.is_rich
+    )
+    # Noise adds to the raw output, so a warp would distort it. Ties would make one degenerate.
+    may_warp = not (noisy or variances.any()) and len(np.unique(warps.values)) > 0.8 * len(rows)
+    selection = Search(likelihood, family, may_warp).run(previous, len(X))
+    best = selection.fits[0]
+    warp = warps.member(best.structure.tail, best.parameters[-2])
+    noise += noisy * math.exp(best.parameters[-1])
+    kernel = likelihood.kernel(best, bounds[1] - bounds[0])
+    return Output(
+        Kriging(kernel, X, warp.to_latent(y), noise, noise.mean().item()), warp, selection
+    )
+
+
+_blas = cache(ThreadpoolController)
+_blas_lock = threading.RLock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threads only slow SciPy down on small matrices. The lock keeps the restoring in order."""
+    with _blas_lock, _blas().limit(limits=1, user_api="blas"):
+        yield

@@ -1,0 +1,170 @@
+"""Kriging behind BoTorch's `Model` interface."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from botorch_qsi.models.kriging import Kriging
+from botorch_qsi.models.selection import Selection
+from botorch_qsi.models.warp import Warp
+
+
+class Output(NamedTuple):
+    """One output of a surrogate."""
+
+    latent: Kriging
+    warp: Warp
+    selection: Selection
+
+
+class Surrogate(Model, FantasizeMixin):
+    """The BoTorch model that `fit_surrogate` returns: one kriging model for each output.
+
+    It computes in float64 on the CPU, and answers on the device of the points that it is given.
+    """
+
+    likelihood = None  # `FantasizeMixin` asks for one; each output holds its own noise
+
+    def __init__(self, outputs: list[Output]) -> None:
+        super().__init__()
+        self.outputs = outputs
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs, m."""
+        return len(self.outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, but for a fantasy model."""
+        return self.outputs[0].latent.train_y.shape[:-1]
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The observed points, where GPyTorch's models keep them."""
+        return (self.outputs[0].latent.train_X,)
+
+    @property
+    def selections(self) -> list[Selection]:
+        return [output.selection for output in self.outputs]
+
+    def describe(self) -> str:
+        """Say in a line what was chosen."""
+        return "; ".join(map(_describe, self.outputs))
+
+    def extra_repr(self) -> str:
+        return self.describe()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint posterior at `... x q x d` points, in the user's units.
+
+        A tensor `observation_noise` holds variances in latent (standardised) units, as in BoTorch.
+        """
+        indices = output_indices or list(range(self.num_outputs))
+        warps = [self.outputs[j].warp for j in indices]
+        is_gaussian = all(warp.is_linear for warp in warps)
+        points, normals = X.cpu().double(), []
+        for j in indices:
+            latent, warp, _ = self.outputs[j]
+            mean, covariance = latent.joint(points)
+            if observation_noise is not False:
+                noise = (
+                    latent.noise(points) if observation_noise is True else observation_noise[..., j]
+                )
+                covariance = covariance + torch.diag_embed(noise.to(mean).expand_as(mean))
+            if is_gaussian:
+                mean, covariance = warp.moments(mean, covariance)
+            covariance = DenseLinearOperator(covariance.expand(*mean.shape, -1).to(X.device))
+            normals.append(_Normal(mean.to(X.device), covariance))
+        posterior: Posterior = GPyTorchPosterior(
+            normals[0] if len(normals) == 1 else _Normals.from_independent_mvns(normals)
+        )
+        if not is_gaussian:
+            posterior = _unwarped(posterior, warps)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Surrogate:
+        """Add `... x q x d` points with `... x q x m` outputs, keeping the fitted parameters.
+
+        The keyword `noise` holds variances in latent (standardised) units, as in BoTorch.
+        """
+        X, Y, noise = X.cpu().double(), Y.cpu().double(), kwargs.get("noise")
+        outputs = []
+        for j, (old, warp, selection) in enumerate(self.outputs):
+            new_noise = old.noise(X) if noise is None else noise.to(Y).expand_as(Y)[..., j]
+            points = _append(old.train_X, X, -2)
+            values = _append(old.train_y, warp.to_latent(Y[..., j]), -1)
+            values = values.expand(torch.broadcast_shapes(values.shape, points.shape[:-1]))
+            variances = _append(old.train_noise, new_noise, -1)
+            latent = Kriging(old.kernel, points, values, variances, old.new_noise)
+            outputs.append(Output(latent, warp, selection))
+        return Surrogate(outputs)
+
+    def subset_output(self, idcs: list[int]) -> Surrogate:
+        """The model of some outputs only."""
+        return Surrogate([self.outputs[j] for j in idcs])
+
+
+class _TrueVariance:
+    """GPyTorch rounds variances up to 1e-10 with a warning, which is wrong for small units."""
+
+    lazy_covariance_matrix: Any
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+
+
+class _Normal(_TrueVariance, MultivariateNormal):
+    pass
+
+
+class _Normals(_TrueVariance, MultitaskMultivariateNormal):
+    @property
+    def variance(self) -> Tensor:
+        return super().variance.unflatten(-1, (self.num_tasks, -1)).mT
+
+
+def _unwarped(posterior: Posterior, warps: list[Warp]) -> TransformedPosterior:
+    def samples(Z: Tensor) -> Tensor:
+        return torch.stack([warp.from_latent(Z[..., j]) for j, warp in enumerate(warps)], dim=-1)
+
+    def moments(mean: Tensor, variance: Tensor) -> Tensor:
+        pairs = [warp.moments(mean[..., j], variance[..., j]) for j, warp in enumerate(warps)]
+        return torch.stack([torch.stack(pair) for pair in pairs], dim=-1)
+
+    return TransformedPosterior(
+        posterior, samples, lambda m, v: moments(m, v)[0], lambda m, v: moments(m, v)[1]
+    )
+
+
+def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    batch = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (old, new)], dim=dim)
+
+
+def _describe(output: Output) -> str:
+    nu, additive, tail = output.selection.fits[0].structure
+    parts = ["Gaussian kernel" if nu > 3 else f"Matérn {Fraction(nu)} kernel"]
+    if additive:
+        parts.append("plus one term per input")
+    if tail != "none":
+        parts.append("both tails compressed" if tail == "both" else f"{tail} tail compressed")
+    if output.warp.is_linear and output.latent.new_noise > 1.1e-6:
+        parts.append(f"noise sd {output.warp.width * output.latent.new_noise**0.5:.3g}")
+    return ", ".join(parts)

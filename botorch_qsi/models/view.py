@@ -1,0 +1,171 @@
+"""A model and a critical region, both seen in the model's Gaussian latent space."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+from torch.special import log_ndtr
+
+from botorch_qsi.models.foreign import ModelOutput, read_outputs
+from botorch_qsi.problem import QSIProblem
+
+_FAR = 1e9  # standard deviations: as good as infinite, with finite gradients
+
+
+class LatentView:
+    """The model's independent latents ξ, and the box of C as limits on combinations of them.
+
+    Each finite limit is a *face*: the box holds ξ where `normals @ ξ - offsets <= 0` on every
+    face. One form thus serves a threshold, an interval, several outputs, monotone outcome
+    transforms and linear posterior transforms. C is the box, or its complement.
+
+    Attributes:
+        latents: One for each of the model's `m` outputs.
+        normals: `f x m`.
+        offsets: `f`.
+        intervals: For each limited response, the indices of its one or two faces.
+        is_complement: Whether C is the outside of the box.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        problem: QSIProblem,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> None:
+        outputs = read_outputs(model, problem.bounds)
+        self.problem = problem
+        self.latents = [output.latent for output in outputs]
+        self.train_X = torch.cat([latent.train_X for latent in self.latents]).unique(dim=0)
+        region = problem.critical_region
+        self.is_complement = region.is_complement
+        weights, constants = _linear_map(posterior_transform, len(outputs))
+        if len(weights) != region.num_outputs:
+            raise ValueError(
+                f"`model` has {len(weights)} outputs, but `critical_region` has limits for "
+                f"{region.num_outputs}. Give one limit per output, or None for no limit."
+            )
+        faces: list[tuple[Tensor, float]] = []
+        self.intervals: list[list[int]] = []
+        for row, lower, upper in zip(
+            weights, region.lower - constants, region.upper - constants, strict=True
+        ):
+            sides = [(sign * row, sign * limit) for sign, limit in ((1, upper), (-1, lower))]
+            own = [_face(outputs, *side) for side in sides if side[1].isfinite()]
+            if own:
+                self.intervals.append(list(range(len(faces), len(faces) + len(own))))
+                faces += own
+        self.normals = torch.stack([normal for normal, _ in faces])
+        self.offsets = self.normals.new_tensor([offset for _, offset in faces])
+
+    def face_means(self, means: list[Tensor]) -> Tensor:
+        """`f x ...` signed excesses over the faces, from each latent's mean."""
+        return mix(self.normals, means) - self.offsets.view(-1, *[1] * means[0].dim())
+
+    def face_deviations(self, variances: list[Tensor]) -> Tensor:
+        """`f x ...` standard deviations of those excesses, from each latent's variance."""
+        return mix(self.normals.square(), variances).clamp_min(1e-200).sqrt()
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `f x n` means and standard deviations of the faces at `n x d` points."""
+        means, variances = zip(*(latent.marginals(X) for latent in self.latents), strict=True)
+        return self.face_means(list(means)), self.face_deviations(list(variances))
+
+    def grid_means(self, x: Tensor, s: Tensor) -> Tensor:
+        return self.face_means([latent.grid_mean(x, s) for latent in self.latents])
+
+    def grid_deviations(self, x: Tensor, s: Tensor) -> Tensor:
+        return self.face_deviations([latent.grid_variance(x, s) for latent in self.latents])
+
+    def grid_cost(self, num_s: int) -> int:
+        return sum(latent.grid_cost(num_s) for latent in self.latents)
+
+    def depth(self, scores: Tensor) -> Tensor:
+        """How far inside C a point is, from `scores`: the faces' means over their deviations."""
+        worst = scores[0] if len(scores) == 1 else scores.amax(0)
+        return worst if self.is_complement else -worst
+
+    def probability(self, scores: Tensor) -> Tensor:
+        """P(ξ in C), the paper's p, from the same scores."""
+        holds = torch.erfc(scores * math.sqrt(0.5)) / 2
+        inside = math.prod(
+            (holds[faces].sum(0) - (len(faces) - 1)).relu() for faces in self.intervals
+        )
+        return torch.as_tensor(1 - inside if self.is_complement else inside)
+
+    def log_probabilities(self, scores: Tensor) -> Tensor:
+        """`2 x ...`: log P(ξ in the box) and log P(ξ outside), each accurate far into its tail."""
+        scores = scores.clamp(-_FAR, _FAR)
+        log_inside, log_exits = torch.zeros_like(scores[0]), []
+        for faces in self.intervals:
+            own = scores[faces]
+            log_exits.append(log_inside + log_ndtr(own).logsumexp(0))
+            log_holds = log_ndtr(-own.amax(0))
+            if len(faces) == 2:
+                overshoot = (log_ndtr(own.amin(0)) - log_holds).clamp_max(-1e-300)
+                log_holds = log_holds + (-overshoot.expm1()).log()
+            log_inside = log_inside + log_holds
+        return torch.stack([log_inside, torch.stack(log_exits).logsumexp(0)])
+
+    def log_misclassification(self, scores: Tensor) -> Tensor:
+        """log min(p, 1 - p)."""
+        if len(scores) == 1:
+            return log_ndtr(-scores[0].abs().clamp_max(_FAR))
+        return self.log_probabilities(scores).amin(0)
+
+
+def mix(weights: Tensor, parts: list[Tensor]) -> Tensor:
+    """`f x ...` combinations, with `f x m` weights, of m tensors of one shape."""
+    shape = (-1, *[1] * parts[0].dim())
+    total = weights[:, 0].view(shape).to(parts[0]) * parts[0]
+    for column, part in zip(weights.T[1:], parts[1:], strict=True):
+        total = torch.addcmul(total, column.view(shape).to(part), part)
+    return total
+
+
+def _linear_map(transform: PosteriorTransform | None, size: int) -> tuple[Tensor, Tensor]:
+    """The `r x m` weights and `r` constants that turn outputs into the responses that C limits."""
+    identity = torch.eye(size, dtype=torch.double)
+    if transform is None:
+        return identity, identity.new_zeros(size)
+    mixture = torch.linspace(-1.3, -2.9, size, dtype=torch.double)[None]
+    probes = torch.cat([0 * mixture, identity, mixture]).to(next(transform.buffers(), identity))
+    values = transform.evaluate(probes).detach().cpu().double().reshape(size + 2, -1)
+    constants, weights = values[0], (values[1:-1] - values[0]).T
+    is_linear = (weights @ mixture[0] + constants).allclose(
+        values[-1], 1e-4, 1e-5 * values.abs().max().item()
+    )
+    if not is_linear or ((weights != 0).sum(0) > 1).any():
+        raise UnsupportedError("`posterior_transform` must be linear, and use each output once.")
+    return weights, constants
+
+
+def _face(outputs: list[ModelOutput], weights: Tensor, limit: Tensor) -> tuple[Tensor, float]:
+    """`weights @ y <= limit`, rewritten for the latents."""
+    used = weights.nonzero()[:, 0].tolist()
+    normal = torch.zeros_like(weights)
+    if len(used) == 1:
+        output, weight = outputs[used[0]], weights[used[0]]
+        sign = weight.sign() * (1 if output.is_increasing else -1)
+        offset = (sign * output.to_latent((limit / weight)[None])).item()
+        if math.isinf(offset):  # the limit always holds, or never
+            return normal, math.copysign(1.0, offset)
+        normal[used[0]] = sign
+        return normal, offset
+    for j in used:
+        if not outputs[j].is_linear:
+            raise UnsupportedError(
+                "`posterior_transform` adds up outputs that have a non-linear outcome transform, "
+                "so the sum is not Gaussian. Model the sum itself, or use family='paper'."
+            )
+        at_zero = outputs[j].to_latent(weights.new_zeros(1))
+        step = outputs[j].to_latent(weights.new_ones(1)) - at_zero
+        normal[j] = weights[j] / step.item()
+        limit = limit + normal[j] * at_zero.item()
+    length = normal.norm().clamp_min(1e-300)
+    return normal / length, (limit / length).item()

@@ -1,0 +1,87 @@
+"""Point sets: Sobol' sequences, Latin hypercubes, product grids and weighted subsamples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
+from torch import Tensor
+
+# Temporaries of this many values stay in the processor's cache and in the allocator's pool.
+CHUNK_VALUES = 2**19
+
+
+def sobol(n: int, dim: int, rng: np.random.Generator | None = None) -> Tensor:
+    """`n x dim` points inside the unit cube: scrambled, or without `rng`, points 1 to n."""
+    if rng is None:
+        engine = torch.quasirandom.SobolEngine(dim).fast_forward(1)
+        return engine.draw(n, dtype=torch.double)
+    points = qmc.Sobol(dim, rng=rng).random_base2((n - 1).bit_length())[:n]
+    return torch.from_numpy(points + 2.0**-31)
+
+
+def maximin_lhs(n: int, dim: int, rng: np.random.Generator) -> Tensor:
+    """The best of 1000 Latin hypercubes by smallest distance; of fewer above 300 points."""
+    tries = int(np.clip(9e7 / n**2, 1, 1000))
+    cells = np.tile(np.arange(n), (dim, 1)).T
+    designs = ((rng.permuted(cells, axis=0) + rng.random((n, dim))) / n for _ in range(tries))
+    return torch.from_numpy(max(designs, key=lambda design: pdist(design).min(initial=np.inf)))
+
+
+def to_box(unit: Tensor, bounds: Tensor) -> Tensor:
+    return torch.lerp(bounds[0], bounds[1], unit).clamp(bounds[0], bounds[1])
+
+
+def to_unit(X: Tensor, bounds: Tensor) -> Tensor:
+    return (X - bounds[0]) / (bounds[1] - bounds[0])
+
+
+def unit_distances(A: Tensor, B: Tensor, bounds: Tensor) -> Tensor:
+    """`a x b` distances, with the box scaled to the unit cube; exactly 0 between equal rows."""
+    exact = "donot_use_mm_for_euclid_dist"
+    return torch.cdist(to_unit(A, bounds), to_unit(B, bounds), compute_mode=exact)
+
+
+def product_points(x: Tensor, s: Tensor) -> Tensor:
+    """All rows `[x_i, s_j]`, as `n_x x n_s x d`."""
+    return torch.cat([x[:, None].expand(-1, len(s), -1), s.expand(len(x), -1, -1)], dim=-1)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> Tensor:
+    """Apply `function` to a few rows at a time, where each row takes `cost` values of memory."""
+    size = max(1, CHUNK_VALUES // max(cost, 1))
+    first = function(rows[:size])
+    if len(rows) <= size:
+        return first
+    # Small results kept alive between large temporaries would fragment the heap.
+    result = first.new_empty(len(rows), *first.shape[1:])
+    result[:size] = first
+    for start in range(size, len(rows), size):
+        result[start : start + size] = function(rows[start : start + size])
+    return result
+
+
+def subsample(scores: Tensor, size: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Keep `size` indices without replacement, in proportion to positive `scores`.
+
+    Returns:
+        The indices, and the exact probability that each had of being kept. Dividing weights by
+        it makes a sum over the subsample unbiased.
+    """
+    if len(scores) <= size:
+        return torch.arange(len(scores)), torch.ones_like(scores)
+    order = np.argsort(-scores.numpy(), kind="stable")
+    ranked = scores.numpy()[order]
+    remaining = np.cumsum(ranked[::-1])[::-1][:size]
+    scales = (size - np.arange(size)) / remaining
+    # The largest scores would ask for a probability above 1: those are kept for sure.
+    num_sure = min(int(np.sum(np.cumprod(ranked[:size] * scales >= 1))), size - 1)
+    inclusion = np.minimum(ranked * scales[num_sure], 1.0)
+    # Systematic sampling: equally spaced pointers into the cumulated probabilities.
+    pointers = rng.random() + np.arange(size - num_sure)
+    drawn = num_sure + np.searchsorted(np.cumsum(inclusion[num_sure:]), pointers)
+    kept = np.concatenate([np.arange(num_sure), np.minimum(drawn, len(ranked) - 1)])
+    return torch.from_numpy(order[kept]), torch.from_numpy(inclusion[kept])

@@ -1,0 +1,7 @@
+"""The paper's four cases, as BoTorch test problems with a `.problem`."""
+
+from botorch_qsi.test_functions.base import QSITestProblem
+from botorch_qsi.test_functions.synthetic import DoubleCamel, Hartmann4, ModifiedBranin
+from botorch_qsi.test_functions.volcano import Volcano
+
+__all__ = ["DoubleCamel", "Hartmann4", "ModifiedBranin", "QSITestProblem", "Volcano"]

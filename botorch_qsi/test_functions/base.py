@@ -1,0 +1,30 @@
+"""A BoTorch test problem that carries its quantile set inversion problem."""
+
+from __future__ import annotations
+
+from botorch.test_functions.base import BaseTestProblem
+from torch import Tensor
+
+from botorch_qsi.points import in_chunks, product_points
+from botorch_qsi.problem import QSIProblem
+
+
+class QSITestProblem(BaseTestProblem):
+    """A cheap simulator, called on `... x d` points, and the `problem` that is asked of it."""
+
+    def __init__(self, problem: QSIProblem, noise_std: float | None = None) -> None:
+        self.dim = problem.dim
+        self.continuous_inds = list(range(problem.dim))
+        self._bounds = [(lower, upper) for lower, upper in problem.bounds.T.tolist()]
+        super().__init__(noise_std=noise_std)
+        self.problem = problem
+
+    def critical_probability(self, x: Tensor, num_s: int = 1024) -> Tensor:
+        """The true τ(x) of `n x d_x` designs, averaged over `num_s` Sobol' values of S."""
+        s = self.problem.uncertain_points(num_s)
+
+        def average(designs: Tensor) -> Tensor:
+            Y = self._evaluate_true(product_points(designs, s)).reshape(len(designs), len(s), -1)
+            return self.problem.critical_region.contains(Y).double().mean(-1)
+
+        return in_chunks(average, x, 8 * len(s))
