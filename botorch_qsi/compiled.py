@@ -18,6 +18,8 @@ _OPTIONS: dict[str, Any] = {
 }
 _WORK_PER_THREAD = 2_000_000
 
+inline = numba.njit(inline="always", **_OPTIONS)
+
 
 def compile_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile with Numba, cached on disk wherever a writable folder exists."""

@@ -168,7 +168,7 @@ class QuantileSetEstimate:
         return self._screen.draws(self.num_paths, np.random.default_rng(self.seed))
 
     def _on_paths(self, statistic: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        return self._screen.on_paths(statistic, x, self._draws)
+        return self._screen.on_paths(statistic, x, self._draws, precision=1e-3)
 
     def _per_design(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
         designs = as_tensor(x, "x")
@@ -199,7 +199,7 @@ class QuantileSetEstimate:
         result, left = torch.zeros(len(x), dtype=torch.bool), torch.arange(len(x))
         for shortcuts in self._shortcuts:
             bounds = zip(*(shortcut(x[left]) for shortcut in shortcuts), strict=True)
-            deviations = (view.face_deviations([sd.square() for sd in ends]) for ends in bounds)
+            deviations = (view.face_deviations_from(list(ends)) for ends in bounds)
             narrow, wide = ((means / deviation).float() for deviation in deviations)
             first, second = (
                 view.probability(pick(narrow, wide)) @ weights

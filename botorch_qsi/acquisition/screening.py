@@ -65,14 +65,16 @@ class Screen:
             (len(self.view.latents), min(MAX_RANK, len(self.s))), num_paths, rng
         )
 
-    def on_paths(self, statistic: Callable[[Tensor], Tensor], x: Tensor, draws: Tensor) -> Tensor:
+    def on_paths(
+        self, statistic: Callable[[Tensor], Tensor], x: Tensor, draws: Tensor, precision: float
+    ) -> Tensor:
         """A statistic of each design's paths, a few designs at a time."""
         cost = (
             self.view.grid_cost(len(self.s))
             + len(self.view.offsets) * len(self.s) * draws.shape[-1]
         )
         return in_chunks(
-            lambda part: statistic(GridPaths(self.view, part, self.s, draws).excesses()),
+            lambda part: statistic(GridPaths(self.view, part, self.s, draws, precision).excesses()),
             x,
             cost // 2,
         )
@@ -107,7 +109,7 @@ def importance_grid(
     """The paper's grid: `num_x` designs, kept in proportion to min(π, 1 - π)."""
     screen = Screen(view, *uncertain_points(view, num_s, rng))
     x, weights, guesses = screen.undecided(num_screened, 2 * num_x, rng)
-    membership = screen.on_paths(screen.rule.membership, x, screen.draws(64, rng))
+    membership = screen.on_paths(screen.rule.membership, x, screen.draws(64, rng), precision=0.02)
     kept, inclusion = subsample(
         weights * (misclassification(membership) + guesses / 20), num_x, rng
     )

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 
-from botorch_qsi.compiled import compile_loop
+from botorch_qsi.compiled import compile_loop, inline
 from botorch_qsi.fantasies.lanes import (
     WIDTH,
+    add,
     add_where,
     at_most,
-    both,
+    keep_where,
     count_first,
     load,
     repeat,
@@ -23,17 +23,45 @@ from botorch_qsi.fantasies.lanes import (
 GROUP = 5  # fantasies that are counted together, each in its own registers
 
 
-@numba.njit(inline="always")
-def _compare(left: np.ndarray, right: np.ndarray, row: int, first: int) -> tuple[Any, ...]:
-    """One vector of paths against the bars of a group of fantasies."""
-    value = load(left, row * WIDTH)
-    return (
-        at_most(value, repeat(right, first)),
-        at_most(value, repeat(right, first + 1)),
-        at_most(value, repeat(right, first + 2)),
-        at_most(value, repeat(right, first + 3)),
-        at_most(value, repeat(right, first + 4)),
-    )
+@inline
+def _aligned(size: int) -> np.ndarray:
+    """An empty float32 array that starts on a cache line."""
+    spare = np.empty(size + 16, np.float32)
+    return spare[(-np.intp(spare.ctypes.data) % 64) // 4 :]
+
+
+@inline
+def _count_group(
+    left: np.ndarray,
+    right: np.ndarray,
+    weights: np.ndarray,
+    shape: tuple[int, int, int],
+    first: int,
+    settled: Any,
+) -> tuple[Any, ...]:
+    """The weight in the box of one vector of paths, for the fantasies from `first` on."""
+    num_rows, num_faces, stride = shape
+    c0 = c1 = c2 = c3 = c4 = settled
+    if num_faces == 1:
+        for row in range(num_rows):
+            value, weight, at = load(left, row * WIDTH), repeat(weights, row), row * stride + first
+            c0 = add_where(at_most(value, repeat(right, at)), c0, weight)
+            c1 = add_where(at_most(value, repeat(right, at + 1)), c1, weight)
+            c2 = add_where(at_most(value, repeat(right, at + 2)), c2, weight)
+            c3 = add_where(at_most(value, repeat(right, at + 3)), c3, weight)
+            c4 = add_where(at_most(value, repeat(right, at + 4)), c4, weight)
+        return c0, c1, c2, c3, c4
+    for row in range(num_rows):
+        w0 = w1 = w2 = w3 = w4 = repeat(weights, row)
+        for face in range(row * num_faces, (row + 1) * num_faces):
+            value, at = load(left, face * WIDTH), face * stride + first
+            w0 = keep_where(at_most(value, repeat(right, at)), w0)
+            w1 = keep_where(at_most(value, repeat(right, at + 1)), w1)
+            w2 = keep_where(at_most(value, repeat(right, at + 2)), w2)
+            w3 = keep_where(at_most(value, repeat(right, at + 3)), w3)
+            w4 = keep_where(at_most(value, repeat(right, at + 4)), w4)
+        c0, c1, c2, c3, c4 = add(c0, w0), add(c1, w1), add(c2, w2), add(c3, w3), add(c4, w4)
+    return c0, c1, c2, c3, c4
 
 
 @compile_loop
@@ -83,8 +111,8 @@ def count_paths(
     reach, spans = np.empty(num_s, np.float32), np.empty(rank, np.float32)
     rows, row_weights = np.empty(num_s, np.intp), np.empty(num_s, np.int32)
     pulls = np.empty(num_s * num_faces * rank, np.float32)
-    left = np.empty(num_s * num_faces * WIDTH, np.float32)
-    right = np.empty(num_s * num_faces * node_stride, np.float32)
+    left = _aligned(num_s * num_faces * WIDTH)
+    right = _aligned(num_s * num_faces * node_stride)
     scalars, tally = np.zeros(2, np.int32), np.empty(node_stride, np.intp)
     scalars[0] = limit
 
@@ -153,23 +181,10 @@ def count_paths(
                             pull = repeat(pulls, at * rank + k)
                             store(left, at * WIDTH, subtract_product(value, pull, outcome))
                 for i in range(0, num_nodes, GROUP):
-                    c0 = c1 = c2 = c3 = c4 = repeat(scalars, 1)
-                    for row in range(num_rows):
-                        at = row * num_faces
-                        m0, m1, m2, m3, m4 = _compare(left, right, at, at * node_stride + i)
-                        for face in range(at + 1, at + num_faces):
-                            n0, n1, n2, n3, n4 = _compare(left, right, face, face * node_stride + i)
-                            m0, m1, m2 = both(m0, n0), both(m1, n1), both(m2, n2)
-                            m3, m4 = both(m3, n3), both(m4, n4)
-                        weight = repeat(row_weights, row)
-                        c0, c1 = add_where(m0, c0, weight), add_where(m1, c1, weight)
-                        c2, c3 = add_where(m2, c2, weight), add_where(m3, c3, weight)
-                        c4 = add_where(m4, c4, weight)
+                    shape = (num_rows, num_faces, node_stride)
+                    counts = _count_group(left, right, row_weights, shape, i, repeat(scalars, 1))
                     most, size = repeat(scalars, 0), min(WIDTH, num_paths - p)
-                    tally[i] += count_first(at_most(c0, most), size)
-                    tally[i + 1] += count_first(at_most(c1, most), size)
-                    tally[i + 2] += count_first(at_most(c2, most), size)
-                    tally[i + 3] += count_first(at_most(c3, most), size)
-                    tally[i + 4] += count_first(at_most(c4, most), size)
+                    for j in range(GROUP):
+                        tally[i + j] += count_first(at_most(counts[j], most), size)
             for i in range(num_nodes):
                 out[b, x, i] = tally[i]

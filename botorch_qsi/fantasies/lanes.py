@@ -108,9 +108,15 @@ def at_most(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def both(_: Any, left: Any, right: Any) -> Any:
-    """`left & right`."""
-    return _operation(_MASK, (left, right), lambda b, u, v: b.and_(u, v))
+def keep_where(_: Any, mask: Any, weights: Any) -> Any:
+    """`mask * weights`."""
+    return _operation(_COUNTS, (mask, weights), lambda b, m, w: b.select(m, w, w.type(None)))
+
+
+@intrinsic
+def add(_: Any, counts: Any, weights: Any) -> Any:
+    """`counts + weights`."""
+    return _operation(_COUNTS, (counts, weights), lambda b, c, w: b.add(c, w))
 
 
 @intrinsic

@@ -16,8 +16,6 @@ from botorch_qsi.models.view import LatentView, mix
 from botorch_qsi.points import sobol
 
 MAX_RANK = 256
-# A factor may miss this share of a point's variance, and more where C's edge is far.
-_TOLERANCE = 2e-4
 _SOBOL_COORDINATES = 12
 
 
@@ -41,6 +39,8 @@ class Factor(NamedTuple):
 class GridPaths:
     """The posterior of every latent on a grid, with paths `mean + factor' draws`.
 
+    A factor may miss the share `precision` of a point's variance, and more where C's edge is far.
+
     Attributes:
         posteriors: Each latent's posterior on the grid.
         factors: Each latent's factor.
@@ -50,14 +50,16 @@ class GridPaths:
         centred: Their `n_x x f x n_s x P` paths, less the means, in float32.
     """
 
-    def __init__(self, view: LatentView, x: Tensor, s: Tensor, draws: Tensor) -> None:
+    def __init__(
+        self, view: LatentView, x: Tensor, s: Tensor, draws: Tensor, precision: float = 2e-4
+    ) -> None:
         self.posteriors = [latent.on_grid(x, s) for latent in view.latents]
         means = view.face_means([posterior.mean for posterior in self.posteriors])
         deviations = view.face_deviations([posterior.variance for posterior in self.posteriors])
         self.factors = []
         for normals, posterior in zip(view.normals.T, self.posteriors, strict=True):
             gaps = (means.abs().clamp_min(1e-100) / normals.abs()[:, None, None]).amin(0)
-            self.factors.append(_factor(posterior, gaps, draws.shape[1]))
+            self.factors.append(_factor(posterior, gaps, draws.shape[1], precision))
         self.draws = [
             own[: factor.rows.shape[1]] for own, factor in zip(draws, self.factors, strict=True)
         ]
@@ -74,7 +76,7 @@ class GridPaths:
         return self.centred + self.means.float()
 
 
-def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int) -> Factor:
+def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int, precision: float) -> Factor:
     from botorch_qsi.compiled import run_in_threads
     from botorch_qsi.fantasies.factor_loop import factor_blocks
 
@@ -82,7 +84,7 @@ def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int) -> Factor:
     num_x, num_s = variance.shape
     rounding = 1e-13 * base.diagonal(dim1=-2, dim2=-1)
     tolerances = (
-        (_TOLERANCE * (variance + (gaps / 3).square())).maximum(rounding).clamp(1e-250, 1e250)
+        (precision * (variance + (gaps / 3).square())).maximum(rounding).clamp(1e-250, 1e250)
     )
     rows = torch.from_numpy(np.zeros((num_x, min(max_rank, num_s), num_s)))
     pivots = torch.full(rows.shape[:2], -1)

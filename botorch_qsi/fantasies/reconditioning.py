@@ -40,12 +40,15 @@ class LatentPaths:
         self.latent, self.residuals = latent, residuals
         self.posterior, self.draws = paths.posteriors[index], paths.draws[index]
         rows, pivots = paths.factors[index]
-        self.pivots = pivots.clamp_min(0)
-        unused = torch.diag_embed((pivots < 0).double())
-        triangle = rows.gather(-1, self.pivots[:, None].expand_as(unused)).triu()
-        triangle = triangle * (pivots >= 0)[:, None] + unused
-        self.inverse = solve_triangular(
-            triangle, torch.eye(len(self.draws)).to(rows) - unused, upper=True
+        is_used, columns = pivots >= 0, pivots.clamp_min(0)
+        unused = torch.diag_embed((~is_used).double())
+        triangle = rows.gather(-1, columns[:, None].expand_as(unused)).triu() * is_used[:, None]
+        inverse = solve_triangular(
+            triangle + unused, torch.diag_embed(is_used.double()), upper=True
+        )
+        # L⁻¹ as n_x x n_s x r, reading the pivots' rows only.
+        self.inverse = rows.new_zeros(rows.mT.shape).scatter_add_(
+            1, columns[..., None].expand_as(inverse), inverse
         )
 
     def outcomes(self, X: Tensor, pending: Outcomes | None) -> Outcomes:
@@ -63,9 +66,9 @@ class LatentPaths:
         whitener = solve_triangular(root, torch.eye(q).to(root), upper=False)
         covariance = covariance.reshape(size, q, -1)
         loadings = whitener * covariance if q == 1 else whitener @ covariance
-        loadings = loadings.view(size * q, len(self.pivots), -1).transpose(0, 1)
+        loadings = loadings.view(size * q, len(self.inverse), -1).transpose(0, 1)
 
-        slopes = loadings.gather(-1, self.pivots[:, None].expand(-1, size * q, -1)) @ self.inverse
+        slopes = loadings @ self.inverse
         on_paths, start = slopes @ self.draws, 0
         explained = slopes
         if pending is not None:
@@ -143,8 +146,8 @@ class ReconditionedFantasies:
             for latent, pending in zip(self.latents, self._pending, strict=True)
         ]
         update = Update(
-            loadings=torch.cat([own.loadings.float() for own in outcomes], dim=2).to(X.device),
-            outcomes=torch.cat([own.on_paths.float() for own in outcomes], dim=2).to(X.device),
+            loadings=_side_by_side([own.loadings for own in outcomes]).to(X.device),
+            outcomes=_side_by_side([own.on_paths for own in outcomes]).to(X.device),
             nodes=nodes[:, -q:].mT.flatten(1),
             normals=self.view.normals.repeat_interleave(q, dim=1),
         )
@@ -163,3 +166,9 @@ class ReconditionedFantasies:
                 means = means + mix(self.view.normals, shifts).transpose(0, 1)
             self._counter = nodes, PathCounter(paths, means, self.paths.deviations, self.rule)
         return self._counter[1]
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    """Join the latents' outcomes, in the float32 that the counting kernel reads."""
+    parts = [part.to(torch.float32, memory_format=torch.contiguous_format) for part in parts]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)

@@ -21,7 +21,7 @@ _ROUNDING = 1e-11  # as a share of the prior variance
 class Interpolation(NamedTuple):
     pivots: Tensor  # r x d_s
     prior: Tensor  # r x r, the covariance of the pivots
-    weights: Tensor  # r x n_s
+    products: Tensor  # r (r + 1) / 2 x n_s: turns a covariance's upper triangle into variances
     error: Tensor  # n_s, the prior standard deviation of the error
 
 
@@ -51,4 +51,6 @@ def _interpolate(kernel: Kernel, s: Tensor, pivots: list[int], basis: Tensor) ->
     prior = cross[:, pivots]
     error = kernel.variance + ((prior @ weights - 2 * cross) * weights).sum(0)
     rounding = _ROUNDING * kernel.variance * weights.square().sum(0)
-    return Interpolation(s[pivots], prior, weights, (error.relu() + rounding).sqrt())
+    rows, columns = torch.triu_indices(len(pivots), len(pivots))
+    products = weights[rows].mul_(weights[columns]).mul_(1 + (rows < columns)[:, None])
+    return Interpolation(s[pivots], prior, products, (error.relu() + rounding).sqrt())

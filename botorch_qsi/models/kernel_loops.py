@@ -9,9 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from botorch_qsi.compiled import compile_loop
-
-_INVERSE_FACTORIALS = tuple(1 / np.cumprod([1.0, *range(1, 13)])[::-1])
+from botorch_qsi.compiled import compile_loop, inline
 
 
 @intrinsic
@@ -25,41 +23,45 @@ def _power_of_two(_: Any, shifted: Any) -> Any:
     return types.float64(types.float64), emit
 
 
-@compile_loop
+@inline
 def _decay(t: float) -> float:
     """exp(-t) to rounding error. Unlike the C library's, it lets the calling loop vectorise."""
     t = min(t, 80.0)  # nothing smaller matters, and subnormal numbers are slow
     rounder = 2.0**52 + 1023
     shifted = rounder - t * 1.4426950408889634
     k = shifted - rounder
-    remainder = (-t - k * 0.6931471803691238) - k * 1.9082149292705877e-10
-    series = 0.0
-    for coefficient in _INVERSE_FACTORIALS:
-        series = series * remainder + coefficient
+    r = (-t - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+    square = r * r
+    # Taylor's series as two short chains of operations, which the processor overlaps.
+    even = 1 / 40320 + square * (1 / 3628800 + square * (1 / 479001600))
+    even = 1 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720 + square * even)))
+    odd = 1 / 5040 + square * (1 / 362880 + square * (1 / 39916800))
+    series = even + r * (1 + square * (1 / 6 + square * (1 / 120 + square * odd)))
     return series * _power_of_two(shifted)
 
 
-@compile_loop
+@inline
 def _correlation(square: float, nu: float) -> float:
-    if nu > 3:
-        return _decay(square / 2)
-    t = np.sqrt(2 * nu * square)
-    return (1 + t * ((nu > 1) + t * ((nu > 2) / 3))) * _decay(t)
+    t = square / 2 if nu > 3 else np.sqrt(2 * nu * square)
+    linear, quadratic = (1.0 if 1 < nu < 3 else 0.0), (1 / 3 if 2 < nu < 3 else 0.0)
+    return (1 + t * (linear + t * quadratic)) * _decay(t)
 
 
 @compile_loop
 def correlate(squares: np.ndarray, nu: float, values: np.ndarray, slopes: np.ndarray) -> None:
     """The correlation at each squared distance, and its derivative in that square."""
-    if nu > 3:
-        for i in range(len(squares)):
-            value = _decay(squares[i] / 2)
-            values[i], slopes[i] = value, -value / 2
-        return
     for i in range(len(squares)):
-        t = np.sqrt(2 * nu * squares[i])
-        decay = _decay(t)
-        values[i] = (1 + t * ((nu > 1) + t * ((nu > 2) / 3))) * decay
-        slopes[i] = -nu * decay * ((1 + t) / 3 if nu > 2 else 1.0 if nu > 1 else 1 / (t + 1e-150))
+        t = squares[i] / 2 if nu > 3 else np.sqrt(2 * nu * squares[i])
+        rate = (
+            0.5
+            if nu > 3
+            else (1 + t) * (5 / 6)
+            if nu > 2
+            else 1.5
+            if nu > 1
+            else 0.5 / (t + 1e-150)
+        )
+        values[i], slopes[i] = _correlation(squares[i], nu), -rate * _decay(t)
 
 
 @compile_loop

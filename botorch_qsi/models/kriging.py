@@ -13,7 +13,7 @@ from botorch_qsi.models.latent import DeviationBounds, GridPosterior, Latent, st
 from botorch_qsi.points import in_chunks, product_points
 
 _BAND = 96
-_INTERPOLATION_RANKS = (10, 32, 96)
+_INTERPOLATION_RANKS = (10, 28, 64)
 
 
 class Kriging(Latent):
@@ -161,13 +161,12 @@ class Kriging(Latent):
         ]
 
     def _interpolated_bounds(self, along_s: Interpolation, x: Tensor) -> tuple[Tensor, Tensor]:
-        def deviation(part: Tensor) -> Tensor:
-            features = self._grid_features(part, along_s.pivots).movedim(0, 1)
-            blocks = along_s.prior - (features.mT * self._signs) @ features
-            weights = along_s.weights
-            return torch.linalg.vecdot(blocks @ weights, weights, dim=1).relu_().sqrt_()
+        rank = len(along_s.pivots)
+        rows, columns = torch.triu_indices(rank, rank)
 
-        middle = in_chunks(
-            deviation, x, along_s.weights.numel() + self.grid_cost(len(along_s.pivots))
-        )
+        def triangles(part: Tensor) -> Tensor:
+            features = self._grid_features(part, along_s.pivots).movedim(0, 1)
+            return (along_s.prior - (features.mT * self._signs) @ features)[:, rows, columns]
+
+        middle = (in_chunks(triangles, x, self.grid_cost(rank)) @ along_s.products).relu_().sqrt_()
         return (middle - along_s.error).clamp_min_(self._floor**0.5), middle + along_s.error

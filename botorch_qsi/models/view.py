@@ -71,6 +71,12 @@ class LatentView:
         """`f x ...` standard deviations of those excesses, from each latent's variance."""
         return mix(self.normals.square(), variances).clamp_min(1e-200).sqrt()
 
+    def face_deviations_from(self, deviations: list[Tensor]) -> Tensor:
+        """The same from each latent's standard deviation, without a root where one will do."""
+        if len(deviations) == 1:
+            return mix(self.normals.abs().clamp_min(1e-20), deviations)
+        return self.face_deviations([deviation.square() for deviation in deviations])
+
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `f x n` means and standard deviations of the faces at `n x d` points."""
         means, variances = zip(*(latent.marginals(X) for latent in self.latents), strict=True)

@@ -1,0 +1,63 @@
+"""The problems and methods that a benchmark can name."""
+
+from __future__ import annotations
+
+import runpy
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from botorch_qsi import acquisition, test_functions
+from botorch_qsi.test_functions import QSITestProblem
+
+
+class Case(NamedTuple):
+    """One of the paper's cases, with the name, steps and stride of the authors' files."""
+
+    function: type[QSITestProblem]
+    published_name: str
+    steps: int
+    published_stride: int
+
+
+class Method(NamedTuple):
+    acquisition: Callable[..., Any]
+    published_name: str | None = None
+
+
+CASES = {
+    "f1": Case(test_functions.ModifiedBranin, "branin_mod", 30, 1),
+    "f2": Case(test_functions.DoubleCamel, "double_camel", 300, 5),
+    "f3": Case(test_functions.Hartmann4, "hart4", 100, 2),
+    "volcano": Case(test_functions.Volcano, "volcano", 150, 5),
+}
+METHODS = {
+    "qsi-sur": Method(acquisition.QSISUR, "QSI_m"),
+    "joint-sur": Method(acquisition.JointSUR, "joint_m"),
+    "ranjan": Method(acquisition.Ranjan, "Ranjan"),
+    "misclassification": Method(acquisition.Misclassification, "misclassification"),
+    "ecl": Method(acquisition.ContourEntropy, "ecl"),
+    "random": Method(acquisition.RandomSampling, "random"),
+    "qsi-sur-variance": Method(partial(acquisition.QSISUR, measure="variance"), "QSI_v"),
+    "qsi-sur-entropy": Method(partial(acquisition.QSISUR, measure="entropy"), "QSI_e"),
+    "bichon": Method(acquisition.Bichon),
+    "straddle": Method(acquisition.Straddle),
+    "timse": Method(acquisition.TargetedIMSE),
+}
+
+
+@cache
+def load_problem(name: str, data: Path | None) -> QSITestProblem:
+    """One of `CASES`, or `file.py:Name` for a `QSITestProblem` in a Python file."""
+    if name == "volcano" and data is not None:
+        return test_functions.Volcano(data / "testcases" / "volcano-case" / "data_nonoise.csv")
+    if name in CASES:
+        return CASES[name].function()  # type: ignore[call-arg]
+    file, _, attribute = name.rpartition(":")
+    if not Path(file).is_file():
+        raise ValueError(f"Unknown problem {name!r}: use {', '.join(CASES)} or file.py:Name.")
+    function = runpy.run_path(file).get(attribute, object)()
+    if not isinstance(function, QSITestProblem):
+        raise ValueError(f"{file} has no QSITestProblem called {attribute}.")
+    return function

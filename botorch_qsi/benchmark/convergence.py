@@ -1,0 +1,41 @@
+"""Convergence plots: our curves solid, the authors' dashed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from botorch_qsi.benchmark.report import LEVELS, Curves
+from botorch_qsi.benchmark.run import NUM_DESIGNS
+from botorch_qsi.plot.style import MARKERS, PALETTE, Figure, plain
+
+
+def save_plots(folder: Path, ours: Curves, theirs: Curves) -> None:
+    """One picture for each problem, with a panel for the median, 75% and 95% of the error."""
+    for problem in {series.problem for series in ours}:
+        own = [series for series in ours if series.problem == problem]
+        figure = Figure(figsize=(12, 4.2), layout="constrained")
+        panels = figure.subplots(1, 3, sharey=True)
+        for ax, level in zip(panels, LEVELS.values(), strict=True):
+            for i, series in enumerate(own):
+                label = f"{series.method}, {series.family}"
+                label += f", batches of {series.batch_size}" * (series.batch_size > 1)
+                solid = {"label": label, "marker": MARKERS[i % len(MARKERS)], "markersize": 4}
+                dashed = {"linestyle": "--", "linewidth": 0.9}
+                for curve, style in ((ours[series], solid), (theirs[series], dashed)):
+                    steps = [step for step in sorted(curve) if step <= max(ours[series])]
+                    errors = [100 * np.quantile(curve[step], level) for step in steps]
+                    ax.plot(steps, errors, color=PALETTE[i % len(PALETTE)], **style)
+            ax.set(xlabel="steps", title=f"{plain(problem)}: {level:.0%} quantile over runs")
+        if any(theirs[series] for series in own):
+            panels[0].plot([], [], color="grey", label="published", **dashed)
+        # Linear within one cell of the score's grid, so that an error of 0 has a place.
+        if min(np.median(errors) for s in own for errors in ours[s].values()) < 0.002:
+            panels[0].set_yscale("symlog", linthresh=100 / NUM_DESIGNS, linscale=0.3)
+        panels[0].set_ylim(bottom=0)
+        panels[0].set_ylabel("misclassified designs (%)")
+        figure.legend(
+            *panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False
+        )
+        figure.savefig(folder / f"{problem}.png", dpi=90)

@@ -1,0 +1,96 @@
+"""From a folder of saved runs to a tidy CSV, a summary and convergence plots."""
+
+from __future__ import annotations
+
+import csv
+import importlib.util
+import io
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_qsi.benchmark import published
+from botorch_qsi.benchmark.catalogue import METHODS
+from botorch_qsi.benchmark.run import read_run
+from botorch_qsi.text import write_atomically
+
+LEVELS = {"median": 0.5, "q75": 0.75, "q95": 0.95}
+
+
+class Series(NamedTuple):
+    """The runs that are summarised together."""
+
+    problem: str
+    method: str
+    family: str
+    batch_size: int
+
+
+Curves = dict[Series, dict[int, Any]]  # by step, the errors of all runs
+
+
+def write_report(folder: Path, data: Path | None) -> str:
+    """Write results.csv, summary.csv, summary.md and the plots; return the summary table."""
+    rows: list[dict[str, Any]] = []
+    ours: Curves = defaultdict(lambda: defaultdict(list))
+    theirs: Curves = {}
+    records = map(read_run, (folder / "runs").glob("*.json"))
+    for record in sorted(records, key=_order):
+        series = Series(*(record[field] for field in Series._fields))
+        if series not in theirs:
+            source = data if record["published_design"] and series.batch_size == 1 else None
+            theirs[series] = published.errors(source, series.problem, series.method)
+        for entry in record["scores"]:
+            rows.append({**series._asdict(), "run": record["run"], **entry})
+            ours[series][entry["step"]].append(entry["error"])
+    summary = [
+        {**series._asdict(), "step": step, "runs": len(errors)}
+        | _quantiles("", errors)
+        | _quantiles("published_", theirs[series].get(step))
+        for series, curve in ours.items()
+        for step, errors in sorted(curve.items())
+    ]
+    table = _table(list({tuple(row[f] for f in Series._fields): row for row in summary}.values()))
+    write_atomically(folder / "results.csv", _csv(rows))
+    write_atomically(folder / "summary.csv", _csv(summary))
+    write_atomically(folder / "summary.md", table)
+    if importlib.util.find_spec("matplotlib"):
+        from botorch_qsi.benchmark.convergence import save_plots
+
+        save_plots(folder, ours, theirs)
+    return table
+
+
+def _order(record: dict[str, Any]) -> tuple[Any, ...]:
+    method = list(METHODS).index(record["method"])
+    return record["problem"], record["family"], method, record["batch_size"], record["run"]
+
+
+def _quantiles(prefix: str, errors: Any) -> dict[str, float | None]:
+    return {
+        prefix + name: None if errors is None else round(float(np.quantile(errors, level)), 6)
+        for name, level in LEVELS.items()
+    }
+
+
+def _csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    """A Markdown table, with errors in per cent."""
+    columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+
+    def cell(value: Any) -> str:
+        return f"{value:.2%}" if isinstance(value, float) else "" if value is None else str(value)
+
+    lines = [columns, *([cell(row[name]) for name in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
