@@ -6,6 +6,7 @@ Use them as `botorch-qsi benchmark --problems benchmarks/problems.py:Rotated`.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 from scipy import stats
@@ -103,3 +104,28 @@ class NoisyF1(ModifiedBranin):
 
     def __init__(self) -> None:
         super().__init__(noise_std=0.5)
+
+
+class Ball(QSITestProblem):
+    """Rare failures with a closed form: given x, the output is normal with a known deviation."""
+
+    def __init__(self, alpha: float) -> None:
+        region = CriticalRegion(lower=0.0)
+        super().__init__(QSIProblem([[-2, -2], [2, 2]], [stats.norm()] * 2, region, alpha))
+        # Keeps the volume of Γ of the same order whatever alpha is.
+        self.offset = 2 + 0.8 * stats.norm.isf(alpha)
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = torch.stack([0.6 + 0.2 * torch.sin(2 * x[..., 0]), 0.4 * x[..., 1]], dim=-1)
+        return x.square().sum(-1) - self.offset, loadings
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        mean, loadings = self._moments(X[..., :2])
+        return mean + (loadings * X[..., 2:]).sum(-1)
+
+    def critical_probability(self, x: Tensor, num_s: int = 0) -> Tensor:
+        mean, loadings = self._moments(x)
+        return torch.special.ndtr(mean / loadings.norm(dim=-1))
+
+
+Ball_1e2, Ball_1e3, Ball_999 = (partial(Ball, alpha) for alpha in (0.01, 0.001, 0.999))

@@ -104,6 +104,11 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(choices)}; got {value!r}.")
 
 
+def check_type(value: Any, name: str, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"`{name}` must be of type {kind.__name__}, not {type(value).__name__}.")
+
+
 def missing_extra(extra: str, package: str) -> ImportError:
     """The error for an optional dependency that is not installed."""
     return ImportError(

@@ -15,7 +15,15 @@ from torch import Tensor
 from botorch_qsi.acquisition.grid import IntegrationGrid
 from botorch_qsi.acquisition.measures import misclassification
 from botorch_qsi.acquisition.screening import RARE, Screen, uncertain_points
-from botorch_qsi.checks import as_count, as_probability, as_rows, as_seed, as_tensor, check_choice
+from botorch_qsi.checks import (
+    as_count,
+    as_probability,
+    as_rows,
+    as_seed,
+    as_tensor,
+    check_choice,
+    check_type,
+)
 from botorch_qsi.fantasies.counting import with_ties
 from botorch_qsi.limits import MAX_GRID_VALUES, MAX_PATHS, MAX_S_POINTS, MAX_X_POINTS
 from botorch_qsi.models.view import LatentView
@@ -54,6 +62,7 @@ class QuantileSetEstimate:
         posterior_transform: PosteriorTransform | None = None,
         seed: int | None = 0,
     ) -> None:
+        check_type(problem, "problem", QSIProblem)
         self.model, self.problem, self.seed = model, problem, as_seed(seed)
         self.num_paths = as_count(num_paths, "num_paths", MAX_PATHS, least=2)
         if num_s is None:
@@ -62,6 +71,7 @@ class QuantileSetEstimate:
         num_s = as_count(num_s, "num_s", MAX_S_POINTS)
         self._view, self._grid = LatentView(model, problem, posterior_transform), grid
         if grid is not None:
+            check_type(grid, "grid", IntegrationGrid)
             grid.check_fits(problem)
         s = uncertain_points(self._view, num_s, None) if grid is None else (grid.s, grid.s_weights)
         self._screen = Screen(self._view, *s)

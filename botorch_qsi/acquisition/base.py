@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_rows, as_seed
+from botorch_qsi.checks import as_count, as_rows, as_seed, check_type
 from botorch_qsi.limits import MAX_BATCH, MAX_CANDIDATES
 from botorch_qsi.models.view import LatentView
 from botorch_qsi.points import in_chunks, to_box, unit_distances
@@ -46,8 +48,7 @@ class SetAcquisition(AcquisitionFunction):
         seed: int | None = None,
     ) -> None:
         super().__init__(model)
-        if not isinstance(problem, QSIProblem):
-            raise ValueError(f"`problem` must be a QSIProblem, not a {type(problem).__name__}.")
+        check_type(problem, "problem", QSIProblem)
         self.problem, self.seed = problem, as_seed(seed)
         size = self._default_num_candidates() if num_candidates is None else num_candidates
         self.num_candidates = as_count(size, "num_candidates", MAX_CANDIDATES)
@@ -116,19 +117,25 @@ class SetAcquisition(AcquisitionFunction):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        acqf_input_constructor(cls)(construct_inputs)
+        acqf_input_constructor(cls)(_input_constructor(cls))
 
 
-def construct_inputs(
-    model: Model,
-    problem: QSIProblem,
-    X_pending: Tensor | None = None,
-    seed: int | None = None,
-    **options: Any,
-) -> dict[str, Any]:
-    """BoTorch's input constructor for every `SetAcquisition`.
+def _input_constructor(cls: type) -> Callable[..., dict[str, Any]]:
+    """BoTorch's input constructor for a class. It gets only the arguments that it names.
 
-    Ax passes a `posterior_transform` of -1 when it minimises. That is dropped, as C is stated in
-    the user's units whatever the direction.
+    It names all but `posterior_transform`: Ax passes one of -1 when it minimises, while C is stated
+    in the user's units whatever the direction.
     """
-    return {"model": model, "problem": problem, "X_pending": X_pending, "seed": seed, **options}
+
+    def construct_inputs(model: Model, problem: QSIProblem, **options: Any) -> dict[str, Any]:
+        return {"model": model, "problem": problem, **options}
+
+    owners = [base for base in cls.__mro__ if issubclass(base, SetAcquisition)]
+    named = {
+        name: parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for owner in owners
+        for name, parameter in inspect.signature(owner).parameters.items()
+        if parameter.kind is not parameter.VAR_KEYWORD and name != "posterior_transform"
+    }
+    construct_inputs.__signature__ = inspect.Signature(list(named.values()))  # type: ignore[attr-defined]
+    return construct_inputs

@@ -93,7 +93,7 @@ class LookAheadAcquisition(JointSpaceAcquisition):
 
 
 class JointSUR(LookAheadAcquisition):
-    """SUR for f⁻¹(C) in the joint space: H is the mean of min(p, 1 - p). Needs a single threshold."""
+    """SUR for f⁻¹(C): H is the mean of min(p, 1 - p). Needs a single threshold."""
 
     def log_uncertainty(self) -> Tensor:
         return self._doubt

@@ -37,8 +37,6 @@ from botorch_qsi.problem import QSIProblem
 class PointwiseAcquisition(JointSpaceAcquisition):
     """A score of each point alone, compared on 50,000 d_x uniform candidates."""
 
-    _log = True
-
     @abstractmethod
     def score(self, excess: Tensor, deviation: Tensor) -> Tensor:
         """`n` values, from the `f x n` means and standard deviations of the faces' excesses."""
@@ -94,8 +92,6 @@ class Bichon(Ranjan):
 
 class Straddle(BandAcquisition):
     """κσ - |μ - T|, with `kappa=1.96`. Needs a single threshold."""
-
-    _log = False
 
     def score(self, excess: Tensor, deviation: Tensor) -> Tensor:
         return self.kappa * deviation[0] - excess[0].abs()

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
@@ -19,8 +17,7 @@ _NUM_FALLBACK_POINTS = 1024
 
 
 def propose(
-    acquisition: Callable[..., Any],
-    model: Model,
+    acqf: Any,
     problem: QSIProblem,
     q: int,
     *,
@@ -32,9 +29,7 @@ def propose(
     """The next `q x d` points: a greedy choice among the acquisition function's candidates.
 
     Args:
-        acquisition: Called as `acquisition(model, problem, seed=seed)`. If the result has no
-            `candidates()`, uniform points stand in.
-        model: The fitted model.
+        acqf: An acquisition function. If it has no `candidates()`, uniform points stand in.
         problem: The problem.
         q: The number of points.
         observed: Points where the simulator gave a result.
@@ -42,11 +37,10 @@ def propose(
         failed: Points where it gave none.
         seed: Makes the choice deterministic.
     """
-    acqf = acquisition(model, problem, seed=seed)
-    if len(pending) or not hasattr(acqf, "X_pending"):
-        acqf.X_pending = None
-        if len(pending):
-            acqf.set_X_pending(pending)
+    if not hasattr(acqf, "X_pending"):
+        acqf.X_pending = None  # BoTorch's base class leaves it unset
+    if len(pending):
+        acqf.set_X_pending(pending)
     spare = _uniform(problem, seed)
     choices = acqf.candidates() if hasattr(acqf, "candidates") else spare
     if len(failed):

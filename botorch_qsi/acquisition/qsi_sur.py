@@ -23,7 +23,7 @@ from botorch_qsi.acquisition.base import SetAcquisition
 from botorch_qsi.acquisition.grid import IntegrationGrid
 from botorch_qsi.acquisition.measures import MEASURES
 from botorch_qsi.acquisition.screening import RARE, Screen, importance_grid
-from botorch_qsi.checks import as_count, check_choice
+from botorch_qsi.checks import as_count, check_choice, check_type
 from botorch_qsi.fantasies.reconditioning import ReconditionedFantasies
 from botorch_qsi.fantasies.reference import ModelFantasies
 from botorch_qsi.fantasies.sampler import normal_rule
@@ -197,8 +197,7 @@ class QSISUR(SetAcquisition):
         self, grid: IntegrationGrid | None, num_x: int, num_s: int | None, num_screened: int | None
     ) -> IntegrationGrid:
         if grid is not None:
-            if not isinstance(grid, IntegrationGrid):
-                raise ValueError(f"`grid` must be an IntegrationGrid, not a {type(grid).__name__}.")
+            check_type(grid, "grid", IntegrationGrid)
             grid.check_fits(self.problem)
             self._check_size(len(grid.x), len(grid.s), self.num_paths)
             return grid
@@ -219,8 +218,9 @@ class QSISUR(SetAcquisition):
         )
         if size > limits.MAX_GRID_VALUES:
             raise ValueError(
-                f"A `grid` of {num_x} x {num_s} points would hold {size:.3g} values, past the limit "
-                f"of {limits.MAX_GRID_VALUES:.3g}. Lower `num_x`, `num_s`, `num_paths` or `num_nodes`."
+                f"A `grid` of {num_x} x {num_s} points would hold {size:.3g} values, past the "
+                f"limit of {limits.MAX_GRID_VALUES:.3g}. Lower `num_x`, `num_s`, `num_paths` or "
+                "`num_nodes`."
             )
 
     def extra_repr(self) -> str:

@@ -116,7 +116,7 @@ def perform(run: Run) -> dict[str, Any]:
         while (left := len(X) + step - study.num_evaluations) > 0:
             evaluate(study.ask(min(batch_size, left)))
         seconds += time.perf_counter() - start
-        estimate = study.estimate(num_s=NUM_S)
+        estimate = study.estimate()
         scores.append({
             "step": step,
             "error": score(estimate, function),

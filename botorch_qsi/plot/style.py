@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
 from botorch_qsi.checks import missing_extra
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.figure import Figure
 except ImportError as error:
     raise missing_extra("plot", "matplotlib") from error
@@ -13,18 +21,11 @@ except ImportError as error:
 __all__ = ["Axes", "Figure"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK, YELLOW = PALETTE = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#000000",
-    "#F0E442",
-)
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+BLUE, ORANGE, GREEN, VERMILION, _, SKY, BLACK, _ = PALETTE
 MARKERS = "os^vDPX"
-COLOUR_MAP = "cividis"
+# One hue, ordered by lightness, and never too dark for black lines.
+COLOUR_MAP = LinearSegmentedColormap.from_list("qsi", ["white", "#A6D3EE", "#2A86BE"])
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -38,3 +39,40 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """Keep a user's text from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def label(ax: Axes, names: Sequence[str]) -> None:
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+
+
+def legend(ax: Axes) -> None:
+    """Above the axes, where it hides nothing, and below any title."""
+    count = len(ax.get_legend_handles_labels()[1])
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=count if count < 4 else 2,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+        columnspacing=1.0,
+    )
+
+
+class Surface:
+    """The values of a function of `n x 2` points on a regular mesh of a box."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], bounds: Tensor, size: int) -> None:
+        self.axes = [np.linspace(lower, upper, size) for lower, upper in bounds.T.tolist()]
+        points = torch.cartesian_prod(*map(torch.from_numpy, self.axes)).clamp(*bounds)
+        with torch.no_grad():
+            self.values = function(points).double().view(size, size).T.numpy()
+
+    def shade(self, ax: Axes, title: str, **options: Any) -> None:
+        mesh = ax.pcolormesh(*self.axes, self.values, shading="gouraud", cmap=COLOUR_MAP, **options)
+        ax.figure.colorbar(mesh, ax=ax, label=title)
+
+    def outline(self, ax: Axes, level: float, name: str, colour: str, style: str) -> None:
+        if self.values.min() < level < self.values.max():
+            ax.contour(*self.axes, self.values, [level], colors=colour, linestyles=style)
+            ax.plot([], [], color=colour, linestyle=style, label=name)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_bounds, as_count, as_probability, as_seed
+from botorch_qsi.checks import as_bounds, as_count, as_probability, as_seed, check_type
 from botorch_qsi.limits import MAX_INPUTS, MAX_OBSERVATIONS, MIN_TAIL_PROBABILITY
 from botorch_qsi.points import maximin_lhs, sobol, to_box, to_unit
 from botorch_qsi.problem.law import ScenarioLaw, read_law, uncertain_from_record
@@ -47,8 +47,7 @@ class QSIProblem:
         self.design_bounds = as_bounds(design_bounds, "design_bounds")
         self.law = read_law(uncertain)
         as_count(self.dim, "the number of inputs in design_bounds and uncertain", MAX_INPUTS)
-        if not isinstance(critical_region, CriticalRegion):
-            raise ValueError(f"`critical_region` must be a CriticalRegion: {critical_region!r}.")
+        check_type(critical_region, "critical_region", CriticalRegion)
         self.critical_region = critical_region
         self.alpha = as_probability(alpha, "alpha")
         if self.tail_probability < MIN_TAIL_PROBABILITY * (1 - 1e-9):

@@ -74,7 +74,7 @@ class Checkpoint:
 
 
 def _layout(record: dict[str, Any]) -> str:
-    """JSON with a line for each key and for each row of a table, so that it diffs and reads well."""
+    """JSON with a line for each key and each row of a table, so that it diffs and reads well."""
 
     def dump(value: Any) -> str:
         return json.dumps(value, allow_nan=False)

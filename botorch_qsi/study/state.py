@@ -15,7 +15,7 @@ from botorch_qsi.problem import QSIProblem
 
 # A told point answers a pending one within this distance in the unit cube, so that it may have
 # been rounded on its way through a text file.
-_SAME_POINT = 1e-3
+SAME_POINT = 1e-3
 
 
 class Failure(NamedTuple):
@@ -50,11 +50,17 @@ class State:
     def taken(self) -> Tensor:
         return torch.cat([self.X, self.pending, self.failed])
 
+    def first_results(self, n: int) -> State:
+        return State(self.problem, self.X[:n], self.Y[:n], self.Yvar[:n], self.pending[:0])
+
+    def with_pending(self, X: Tensor) -> State:
+        return replace(self, pending=torch.cat([self.pending, X]))
+
     def without_pending(self, X: Tensor) -> State:
         pending = self.pending
         for point in X:
             gaps = unit_distances(point[None], pending, self.problem.bounds)[0]
-            if len(pending) and gaps.min() <= _SAME_POINT:
+            if len(pending) and gaps.min() <= SAME_POINT:
                 pending = pending[torch.arange(len(pending)) != gaps.argmin()]
         return replace(self, pending=pending)
 

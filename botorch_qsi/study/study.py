@@ -6,24 +6,20 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.acquisition import QSISUR, STRATEGIES
-from botorch_qsi.acquisition.proposal import fill_space, propose
-from botorch_qsi.checks import as_count, as_rows, as_seed, as_variances, check_choice
+from botorch_qsi.acquisition import QSISUR
+from botorch_qsi.checks import as_count, as_rows, as_variances, check_type
 from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.limits import MAX_BATCH, MAX_OBSERVATIONS
-from botorch_qsi.models import Surrogate, fit_surrogate
-from botorch_qsi.models.selection import FAMILIES
-from botorch_qsi.points import unit_distances
+from botorch_qsi.limits import MAX_OBSERVATIONS
+from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.checkpoint import Checkpoint
+from botorch_qsi.study.planner import Planner, settings_from_record
 from botorch_qsi.study.runner import Runner, RunReport
 from botorch_qsi.study.state import Failure, State
 
@@ -60,23 +56,29 @@ class Study:
         noise_variance: Any = 0.0,
         num_initial: int | None = None,
     ) -> None:
-        if not isinstance(problem, QSIProblem):
-            raise ValueError(f"`problem` must be a QSIProblem, not a {type(problem).__name__}.")
-        if not callable(acquisition):
-            raise ValueError(f"`acquisition` must be a class such as QSISUR, not {acquisition!r}.")
-        check_choice(family, "family", FAMILIES)
-        self.problem, self.seed, self.acquisition = problem, as_seed(seed), acquisition
-        self.family, self.noisy = family, bool(noisy)
+        self._planner = Planner(problem, seed, acquisition, family, noisy, num_initial)
         one_result = torch.zeros(1, problem.critical_region.num_outputs)
         self.noise_variance = as_variances(noise_variance, "noise_variance", one_result)[0]
-        size = 10 * problem.dim if num_initial is None else num_initial
-        self.num_initial = as_count(size, "num_initial", MAX_OBSERVATIONS, least=2)
         self._state = State.empty(problem)
-        self._model: tuple[Tensor, Surrogate] | None = None
         self._checkpoint: Checkpoint | None = None
         self._unsaved: Tensor | None = None
         if path is not None:
             self.save(path, overwrite=overwrite)
+
+    @property
+    def problem(self) -> QSIProblem:
+        """The problem."""
+        return self._planner.problem
+
+    @property
+    def seed(self) -> int:
+        """The seed, whether given or drawn."""
+        return self._planner.seed
+
+    @property
+    def num_initial(self) -> int:
+        """The size of the space-filling start."""
+        return self._planner.num_initial
 
     @property
     def train_X(self) -> Tensor:
@@ -116,49 +118,23 @@ class Study:
     @property
     def model(self) -> Surrogate:
         """The surrogate, fitted to all results so far."""
-        state = self._state
-        if len(state.X) < 2:
-            raise ValueError(f"A model needs 2 results, and the study has {len(state.X)}.")
-        if self._model is None or self._model[0] is not state.X:
-            options: dict[str, Any] = {"noisy": self.noisy, "family": self.family}
-            model = fit_surrogate(
-                state.X,
-                state.Y,
-                self.problem,
-                train_Yvar=state.Yvar,
-                warm_start=state.warm_start,
-                **options,
-            )
-            self._model = state.X, model
-        return self._model[1]
+        return self._planner.model(self._state)
 
-    def estimate(self, **options: Any) -> QuantileSetEstimate:
-        """What the results so far say about Γ. Keywords go to `QuantileSetEstimate`."""
-        return QuantileSetEstimate(self.model, self.problem, **options)
+    def estimate(self, *, num_results: int | None = None, **options: Any) -> QuantileSetEstimate:
+        """What the results say about Γ.
+
+        Args:
+            num_results: Use only this many of the first results, to look back.
+            **options: As in `QuantileSetEstimate`.
+        """
+        state = self._state
+        if num_results is not None and num_results != len(state.X):
+            state = state.first_results(as_count(num_results, "num_results", len(state.X)))
+        return QuantileSetEstimate(self._planner.model(state), self.problem, **options)
 
     def ask(self, n: int = 1) -> Tensor:
         """The next `n x d` points to evaluate. They are pending until told or abandoned."""
-        state, n = self._state, as_count(n, "n", MAX_OBSERVATIONS)
-        seed = int(np.random.default_rng([self.seed, state.num_asks]).integers(2**31))
-        X = self._unused_initial_points()[: min(n, max(0, self.num_initial - len(state.taken)))]
-        if len(X) < n and len(state.X) < max(2, self.num_initial // 2):
-            X = torch.cat(
-                [X, fill_space(self.problem, n - len(X), torch.cat([state.taken, X]), seed)]
-            )
-        elif len(X) < n:
-            as_count(n + len(state.pending), "n plus the number of pending points", MAX_BATCH)
-            known = {
-                "observed": state.X,
-                "pending": torch.cat([state.pending, X]),
-                "failed": state.failed,
-            }
-            chosen = propose(
-                self.acquisition, self.model, self.problem, n - len(X), **known, seed=seed
-            )
-            X = torch.cat([X, chosen])
-            # Only `ask` moves the warm start on, so looking at the estimate changes no later point.
-            state = replace(state, warm_start=tuple(self.model.selections))
-        state = replace(state, pending=torch.cat([state.pending, X]), num_asks=state.num_asks + 1)
+        X, state = self._planner.ask(self._state, as_count(n, "n", MAX_OBSERVATIONS))
         self._write(state)
         self._state = state
         return X
@@ -257,34 +233,26 @@ class Study:
             acquisition: Replaces the saved choice. Your own must be given again before `ask`, as
                 the file holds only its name.
         """
+        if problem is not None:
+            check_type(problem, "problem", QSIProblem)
         checkpoint = Checkpoint(path)
         record = checkpoint.read()
         try:
-            state, settings = State.from_record(record), dict(record["settings"])
-            name = settings.pop("acquisition")
-            saved = STRATEGIES.get(name) or _MissingAcquisition(name)
-            study = cls(state.problem, acquisition=acquisition or saved, **_only_settings(settings))
+            state, settings = State.from_record(record), settings_from_record(record["settings"])
+            settings["noise_variance"] = record["settings"]["noise_variance"]
+            cls(state.problem, **settings)
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"{checkpoint.path} is damaged: {cause}") from error
         if problem is not None and (changed := state.problem.differences(problem)):
             raise ValueError(
-                f"{checkpoint.path} holds a different problem: `problem` differs in {', '.join(changed)}."
+                f"{checkpoint.path} holds a different problem: `problem` differs in "
+                f"{', '.join(changed)}."
             )
-        study.problem = problem or state.problem
+        settings["acquisition"] = acquisition or settings["acquisition"]
+        study = cls(problem or state.problem, **settings)
         study._state, study._checkpoint = replace(state, problem=study.problem), checkpoint
         return study
-
-    @cached_property
-    def _initial_design(self) -> Tensor:
-        return self.problem.initial_design(self.num_initial, seed=self.seed)
-
-    def _unused_initial_points(self) -> Tensor:
-        taken = self._state.taken
-        if len(taken) >= self.num_initial:
-            return taken[:0]
-        gaps = unit_distances(self._initial_design, taken, self.problem.bounds)
-        return self._initial_design[(gaps > 1e-3).all(-1)]
 
     def _write(self, state: State) -> None:
         if self._checkpoint is not None:
@@ -292,18 +260,7 @@ class Study:
         self._unsaved = None
 
     def _record(self, state: State) -> dict[str, Any]:
-        name = getattr(self.acquisition, "__name__", type(self.acquisition).__name__)
-        is_named = STRATEGIES.get(name) is self.acquisition or isinstance(
-            self.acquisition, _MissingAcquisition
-        )
-        settings = {
-            "seed": self.seed,
-            "acquisition": name if is_named else f"custom {name}",
-            "family": self.family,
-            "noisy": self.noisy,
-            "noise_variance": self.noise_variance.tolist(),
-            "num_initial": self.num_initial,
-        }
+        settings = {**self._planner.to_record(), "noise_variance": self.noise_variance.tolist()}
         return {"settings": settings, **state.to_record()}
 
     def __repr__(self) -> str:
@@ -311,24 +268,4 @@ class Study:
         return (
             f"Study({len(state.X)} results, {len(state.pending)} pending, "
             f"{len(state.failures)} failed, seed={self.seed}, path={self.path})"
-        )
-
-
-def _only_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """A file chooses these arguments and no others, such as a path to write to."""
-    return {
-        key: settings[key] for key in ("seed", "family", "noisy", "noise_variance", "num_initial")
-    }
-
-
-class _MissingAcquisition:
-    """Stands in for a user's own acquisition function, which a file cannot hold."""
-
-    def __init__(self, name: str) -> None:
-        self.__name__ = name
-
-    def __call__(self, *arguments: Any, **options: Any) -> None:
-        raise ValueError(
-            f"This study used the acquisition function {self.__name__!r}. Give it again: "
-            "Study.load(path, acquisition=...)."
         )

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+import torch
 from botorch.test_functions.base import BaseTestProblem
 from torch import Tensor
 
@@ -21,10 +25,18 @@ class QSITestProblem(BaseTestProblem):
 
     def critical_probability(self, x: Tensor, num_s: int = 1024) -> Tensor:
         """The true τ(x) of `n x d_x` designs, averaged over `num_s` Sobol' values of S."""
-        s = self.problem.uncertain_points(num_s)
+        return true_critical_probability(self._evaluate_true, self.problem, x, num_s)
 
-        def average(designs: Tensor) -> Tensor:
-            Y = self._evaluate_true(product_points(designs, s)).reshape(len(designs), len(s), -1)
-            return self.problem.critical_region.contains(Y).double().mean(-1)
 
-        return in_chunks(average, x, 8 * len(s))
+def true_critical_probability(
+    simulator: Callable[[Tensor], Any], problem: QSIProblem, x: Tensor, num_s: int = 1024
+) -> Tensor:
+    """τ(x) by brute force, for a cheap simulator."""
+    s = problem.uncertain_points(num_s)
+
+    def average(designs: Tensor) -> Tensor:
+        Y = torch.as_tensor(simulator(product_points(designs, s).flatten(0, 1)))
+        fails = problem.critical_region.contains(Y.reshape(len(designs), len(s), -1))
+        return fails.double().mean(-1)
+
+    return in_chunks(average, x, 8 * len(s))

@@ -1,0 +1,88 @@
+"""Register our objects with Ax, so that a client that uses them saves to JSON and loads again."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.storage.botorch_modular_registry import register_acquisition, register_acquisition_function
+from ax.storage.json_store.encoders import generation_node_to_dict
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.transform_registry import register_transform
+
+from botorch_qsi.acquisition import STRATEGIES
+from botorch_qsi.ax.node import QSIGenerationNode
+from botorch_qsi.ax.step import CandidateAcquisition, ProblemOrder, QSIGenerationStep
+from botorch_qsi.models.selection import Selection
+from botorch_qsi.problem import QSIProblem
+from botorch_qsi.study.planner import settings_from_record
+
+VERSION = 1
+
+
+def _pack(record: dict[str, Any]) -> str:
+    """As one string, since Ax's decoder rewrites some keys and values of plain data."""
+    return json.dumps({"version": VERSION, **record})
+
+
+def _unpack(text: str) -> dict[str, Any]:
+    record: dict[str, Any] = json.loads(text)
+    if (version := record.pop("version")) > VERSION:
+        raise ValueError(
+            f"The snapshot has the newer format version {version}, and this release reads up to "
+            f"version {VERSION}. Upgrade botorch-qsi."
+        )
+    return record
+
+
+def _encode_problem(problem: QSIProblem) -> dict[str, Any]:
+    return {"record": _pack(problem.to_record())}
+
+
+def _decode_problem(record: str) -> QSIProblem:
+    return QSIProblem.from_record(_unpack(record))
+
+
+def _encode_node(node: QSIGenerationNode) -> dict[str, Any]:
+    metrics = node.metrics if isinstance(node.metrics, str | None) else list(node.metrics)
+    warm_start = [selection.to_record() for selection in node.state.warm_start]
+    return {
+        "problem": node.planner.problem,
+        "name": node.name,
+        "transition_criteria": node.transition_criteria,
+        "record": _pack({**node.planner.to_record(), "metrics": metrics, "warm_start": warm_start}),
+    }
+
+
+def _decode_node(record: str, **arguments: Any) -> QSIGenerationNode:
+    saved = _unpack(record)
+    node = QSIGenerationNode(metrics=saved["metrics"], **settings_from_record(saved), **arguments)
+    warm_start = tuple(map(Selection.from_record, saved["warm_start"]))
+    node.state = replace(node.state, warm_start=warm_start)
+    return node
+
+
+def _encode_step(step: QSIGenerationStep) -> dict[str, Any]:
+    return {"node": generation_node_to_dict(step) | {"__type": "GenerationNode"}}
+
+
+def _decode_step(node: GenerationNode) -> QSIGenerationStep:
+    return QSIGenerationStep(
+        node.name, node.generator_specs, node.transition_criteria, node.pausing_criteria
+    )
+
+
+def _register(kind: type, encode: Any, decode: Any) -> None:
+    CORE_ENCODER_REGISTRY[kind] = lambda value: {"__type": kind.__name__, **encode(value)}
+    CORE_DECODER_REGISTRY[kind.__name__] = decode
+
+
+_register(QSIProblem, _encode_problem, _decode_problem)
+_register(QSIGenerationNode, _encode_node, _decode_node)
+_register(QSIGenerationStep, _encode_step, _decode_step)
+register_transform(ProblemOrder)
+register_acquisition(CandidateAcquisition)
+for _strategy in STRATEGIES.values():
+    register_acquisition_function(_strategy)

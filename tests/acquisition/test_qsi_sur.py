@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.models import ModelListGP
+from botorch.models.transforms import Log
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from torch.testing import assert_close
+
+from botorch_qsi import QSISUR, CriticalRegion, IntegrationGrid, fit_surrogate
+from tests.helpers import MEASURES, brute_force, small_grid, stock_gp, unit_problem, waves
+
+X = unit_problem().initial_design(8, seed=0)
+Y = waves(X)
+POINTS = torch.tensor([[0.55, 0.7], [0.08, 0.62], [0.62, 0.9]], dtype=torch.double)
+
+
+@pytest.fixture(scope="module")
+def acqf(f1, f1_model):
+    return QSISUR(f1_model, f1.problem, seed=0)
+
+
+def agree(model, problem, points, expected, measure="misclassification", slack=0.05, **options):
+    """Both fantasy models give the oracle's H and J, within Monte Carlo error."""
+    now, later = expected
+    assert later < 0.9 * now
+    options |= {"grid": small_grid(), "measure": measure, "num_paths": 4096, "seed": 0}
+    for fantasies in ("reconditioning", "model"):
+        acqf = QSISUR(model, problem, fantasies=fantasies, **options)
+        assert acqf.uncertainty.item() == pytest.approx(now, rel=0.05)
+        assert acqf.expected_uncertainty(points[None]).item() == pytest.approx(later, rel=slack)
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.parametrize("noise", [1e-5, 0.03])
+@pytest.mark.parametrize("is_ours", [False, True])
+def test_j_matches_brute_force(measure, noise, is_ours):
+    problem, model = unit_problem(), stock_gp(X, Y[:, :1], noise)
+    if is_ours:
+        model = fit_surrogate(X, Y[:, 0], problem, train_Yvar=noise, family="paper")
+    arguments = (lambda y: y[..., 0] >= 1, 0.3, small_grid(), POINTS[1:2], measure, 20_000)
+    agree(model, problem, POINTS[1:2], brute_force([model], *arguments), measure)
+
+
+def test_j_matches_brute_force_for_an_interval_behind_a_log():
+    model = stock_gp(X, Y[:, :1].exp(), None, outcome_transform=Log())
+    latent = stock_gp(X, Y[:, :1], None, outcome_transform=None)
+    expected = brute_force(
+        [latent], lambda y: abs(y[..., 0] - 1.5) <= 0.6, 0.3, small_grid(), POINTS[:1]
+    )
+    agree(model, unit_problem(CriticalRegion(np.exp(0.9), np.exp(2.1))), POINTS[:1], expected)
+
+
+@pytest.mark.parametrize(("q", "num_pending"), [(2, 0), (3, 0), (1, 1), (1, 2), (2, 1)])
+def test_batches_and_pending_points_match_brute_force(q, num_pending):
+    model, points = stock_gp(X, Y[:, :1]), POINTS[: q + num_pending]
+    expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points)
+    options = {"X_pending": points[q:], "num_nodes": 30, "slack": 0.08}
+    agree(model, unit_problem(), points[:q], expected, **options)
+
+
+@pytest.mark.parametrize("kind", ["batched", "list", "ours"])
+@pytest.mark.parametrize("is_outside", [False, True])
+def test_several_outputs_match_brute_force(kind, is_outside):
+    make = CriticalRegion.outside if is_outside else CriticalRegion
+    problem = unit_problem(make([-0.2, None], [1.2, 1.3]), alpha=0.5)
+    parts = [stock_gp(X, column[:, None]) for column in Y.T]
+    model = stock_gp(X, Y) if kind == "batched" else ModelListGP(*parts)
+    if kind == "ours":
+        model = fit_surrogate(X, Y, problem, family="paper")
+        parts = [model.subset_output([j]) for j in range(2)]
+
+    def fails(y):
+        return ((y[..., 0] >= -0.2) & (y[..., 0] <= 1.2) & (y[..., 1] <= 1.3)) ^ is_outside
+
+    expected = brute_force(parts, fails, 0.5, small_grid(), POINTS[:1])
+    agree(model, problem, POINTS[:1], expected, num_nodes=20, slack=0.08)
+
+
+def test_the_sampled_grid_gives_h_as_a_share_of_the_box(f1, f1_model):
+    problem = f1.problem
+    dense = IntegrationGrid(problem.design_points(500), problem.uncertain_points(128))
+    exact = QSISUR(f1_model, problem, grid=dense, seed=0, num_paths=512).uncertainty.item()
+    sampled = [QSISUR(f1_model, problem, seed=seed).uncertainty.item() for seed in range(10)]
+    assert np.mean(sampled) == pytest.approx(exact, rel=0.12)
+
+
+def test_values_depend_on_neither_order_nor_chunking_nor_the_run(acqf, f1, f1_model):
+    choices = acqf.candidates()[:, None]
+    values = acqf(choices)
+    assert_close(acqf(choices.flip(0)).flip(0), values)
+    assert_close(torch.cat([acqf(part) for part in choices.split(7)]), values)
+    assert_close(acqf(choices.view(5, 50, 1, 2)).flatten(), values)
+    twin = QSISUR(f1_model, f1.problem, seed=0)
+    assert torch.equal(twin(twin.candidates()[:, None]), values)
+    assert_close(values, 1 - acqf.expected_uncertainty(choices) / acqf.uncertainty)
+
+
+def test_a_repeated_observation_teaches_nothing(acqf, f1_model):
+    best = acqf(acqf.candidates()[:, None]).max()
+    assert acqf(f1_model.train_inputs[0][:, None]).abs().max() < best / 20
+
+
+def test_a_greedy_batch_gains_more_than_its_first_point(acqf):
+    batch, _ = optimize_acqf_discrete(acqf, q=8, choices=acqf.candidates())
+    assert len(batch.unique(dim=0)) == 8
+    assert acqf.X_pending is None
+    assert acqf(batch[None]) > 1.5 * acqf(batch[:1, None])
+
+
+def test_the_smoothed_gradient_matches_finite_differences(f1, f1_model):
+    smooth = QSISUR(f1_model, f1.problem, seed=0, smoothing=0.3, measure="variance")
+    point = (smooth.candidates()[:1, None] + 0.2).requires_grad_()
+    (gradient,) = torch.autograd.grad(smooth(point).sum(), point)
+    steps = 0.01 * torch.eye(2, dtype=torch.double)[:, None]
+    numeric = (smooth(point.detach() + steps) - smooth(point.detach() - steps)) / 0.02
+    assert_close(gradient.flatten(), numeric, rtol=0.03, atol=1e-4)
+
+
+@pytest.mark.parametrize("q", [1, 2])
+def test_optimize_acqf_is_as_good_as_the_best_candidate(f1, f1_model, q):
+    acqf = QSISUR(f1_model, f1.problem, seed=0)
+    starts = acqf.initial_conditions(2, q)
+    options = {"batch_initial_conditions": starts, "options": {"maxiter": 10}}
+    point, _ = optimize_acqf(acqf, f1.problem.bounds, q, 2, **options)
+    assert acqf(point[None]) >= acqf(starts).max()
+
+
+def test_the_input_constructor_passes_our_options_and_drops_the_direction(f1, f1_model):
+    inputs = get_acqf_input_constructor(QSISUR)(
+        model=f1_model, problem=f1.problem, measure="entropy", posterior_transform=-1, bounds=None
+    )
+    assert inputs == {"model": f1_model, "problem": f1.problem, "measure": "entropy"}
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("measure", "mode"),
+        ("fantasies", "none"),
+        ("num_paths", 10**9),
+        ("num_nodes", 0),
+        ("num_s", 10**6),
+        ("num_x", 10**6),
+        ("smoothing", -1),
+        ("seed", 0.5),
+        ("X_pending", torch.zeros(2, 3)),
+        ("X_pending", torch.zeros(500, 2)),
+        ("grid", IntegrationGrid([[0, 1]], [1])),
+    ],
+)
+def test_bad_arguments_are_named(f1, f1_model, name, value):
+    with pytest.raises(ValueError, match=name):
+        QSISUR(f1_model, f1.problem, **{name: value})
+
+
+@pytest.mark.parametrize("points", [torch.zeros(1, 1, 3), torch.full((1, 1, 2), np.nan)])
+def test_bad_points_are_named(acqf, points):
+    with pytest.raises(ValueError, match="`X`"):
+        acqf(points)
