@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from botorch_qsi.models.reml import Fit, RestrictedLikelihood, Structure, term_inputs
 from botorch_qsi.models.warp import TAILS
+from botorch_qsi.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
@@ -73,17 +75,21 @@ class Search:
                 self._try(fit.structure, np.array(fit.parameters))
         searched_at = previous.searched_at if previous and known else 0
         if not searched_at <= num_observations < _GROWTH_BETWEEN_SEARCHES * searched_at:
-            self._search()
+            (self._search_rich if self.family.is_rich else self._search_plain)()
             searched_at = num_observations
         return Selection(tuple(sorted(self.fits.values(), key=self._score))[:4], searched_at)
 
-    def _search(self) -> None:
-        # ReML has local optima: a start at short ranges finds detail that long ones call smooth.
-        if not self.family.is_rich:
-            for nu in SMOOTHNESSES:
-                for stretch in (-1.5, -0.5, 1.0):
-                    self._try(Structure(nu), self._fresh_start(Structure(nu), stretch))
-            return
+    def _search_plain(self) -> None:
+        # ReML has local optima: a start at short ranges finds detail that long ones call smooth,
+        # and uneven ranges find which input holds it.
+        uneven = 4 * sobol(8, self.likelihood.dim, np.random.default_rng(0)).numpy() - 2.5
+        for nu in SMOOTHNESSES:
+            for stretch in (-1.5, -0.5, 1.0, *(uneven if math.isinf(nu) else ())):
+                self._try(Structure(nu), self._fresh_start(Structure(nu), stretch))
+        for smoother, rougher in pairwise(map(Structure, SMOOTHNESSES)):
+            self._try(rougher, np.array(self.fits[smoother].parameters))
+
+    def _search_rich(self) -> None:
         for structure, stretch in (
             (Structure(math.inf, additive=True), -0.7),
             (Structure(2.5, additive=True), 0.0),
@@ -105,7 +111,7 @@ class Search:
         index = SMOOTHNESSES.index(structure.nu)
         yield from (structure._replace(nu=nu) for nu in SMOOTHNESSES[max(index - 1, 0) : index + 2])
 
-    def _fresh_start(self, structure: Structure, stretch: float) -> np.ndarray:
+    def _fresh_start(self, structure: Structure, stretch: float | np.ndarray) -> np.ndarray:
         start = self.likelihood.table(structure)[2]
         start[len(term_inputs(self.likelihood.dim, structure.additive)) : -2] += stretch
         return start
