@@ -29,3 +29,12 @@ def f1():
 def f1_model(f1):
     X = f1.problem.initial_design(seed=0)
     return fit_surrogate(X, f1(X), f1.problem, family="paper")
+
+
+@pytest.fixture(scope="session")
+def dask_client():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client

@@ -6,7 +6,7 @@ from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel
 from scipy import special, stats
 
-from botorch_qsi import CriticalRegion, IntegrationGrid, QSIProblem
+from botorch_qsi import QSISUR, CriticalRegion, IntegrationGrid, QSIProblem
 
 MEASURES = {
     "misclassification": lambda p: np.minimum(p, 1 - p),
@@ -91,3 +91,9 @@ def brute_force(models, fails, alpha, grid, X, measure="misclassification", num_
         now += share * uncertainty(before)
         later += share * weights @ uncertainty(after)
     return now, later
+
+
+def quick(model, problem, seed):
+    """QSI-SUR at small sizes, for tests of the loop around it."""
+    sizes = {"num_x": 8, "num_s": 32, "num_paths": 32, "num_screened": 64, "num_candidates": 40}
+    return QSISUR(model, problem, seed=seed, **sizes)

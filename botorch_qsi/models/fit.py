@@ -45,7 +45,8 @@ def fit_surrogate(
         train_Y: Their `n` or `n x m` outputs.
         problem: Gives the box and the critical region.
         train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.
-        noisy: Estimate a noise variance for each output, on top of any `train_Yvar`.
+        noisy: Estimate a noise variance for each output, on top of any `train_Yvar`. It is
+            also estimated when results at a repeated point disagree.
         family: `"auto"` chooses the smoothness, additive terms and a warp of the output.
             `"paper"` is the paper's model: one Matérn kernel, of which the smoothness is chosen.
         warm_start: The previous step's model. The fit starts from its parameters, and searches
@@ -99,6 +100,7 @@ def _fit_output(
     rows = np.sort(np.random.default_rng(0).permutation(len(X))[:_MAX_ESTIMATION_SIZE])
     warps = WarpFamily(y.numpy()[rows], limits[limits.isfinite()].numpy())
     noise = variances / warps.scale**2 + family.nugget
+    noisy = noisy or _repeats_disagree(X, y / warps.scale, noise)
     likelihood = RestrictedLikelihood(
         to_unit(X, bounds).numpy()[rows], warps, noise.numpy()[rows], noisy, family.is_rich
     )
@@ -112,6 +114,13 @@ def _fit_output(
     return Output(
         Kriging(kernel, X, warp.to_latent(y), noise, noise.mean().item()), warp, selection
     )
+
+
+def _repeats_disagree(X: Tensor, y: Tensor, noise: Tensor) -> bool:
+    """Whether results at one point differ by more than the known noise can explain."""
+    _, first, group = np.unique(X.numpy(), axis=0, return_index=True, return_inverse=True)
+    twin = torch.from_numpy(first[group.ravel()])
+    return bool(((y - y[twin]).square() > 25 * (noise + noise[twin])).any())
 
 
 _blas = cache(ThreadpoolController)

@@ -14,6 +14,7 @@ from botorch.models import ModelList, SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms.input import AffineInputTransform
 from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.multitask import MultitaskGPPosterior
 from botorch.utils.transforms import is_ensemble
 from gpytorch import kernels, likelihoods, means, settings
 from torch import Tensor
@@ -96,6 +97,8 @@ def _train_inputs(model: Model) -> Tensor | None:
 def _check_gaussian(latent: Latent, probe: Tensor, name: str) -> None:
     assert isinstance(latent, PosteriorLatent)
     posterior = latent.posterior(probe)
+    if isinstance(posterior, MultitaskGPPosterior):
+        raise _correlated(name)
     if type(posterior) is not GPyTorchPosterior:
         raise UnsupportedError(f"{name} has a {type(posterior).__name__}, which is not Gaussian.")
     if posterior.mean.shape != (len(probe), latent.model.num_outputs):
@@ -106,10 +109,14 @@ def _check_gaussian(latent: Latent, probe: Tensor, name: str) -> None:
     spreads = blocks.abs().amax((-1, -2))
     scales = spreads.diagonal().sqrt()
     if (spreads.triu(1) > 1e-9 * scales * scales[:, None]).any():
-        raise UnsupportedError(
-            f"The outputs of {name} are correlated. Only independent outputs are served: use a "
-            "multi-output SingleTaskGP, a ModelListGP or `fit_surrogate`."
-        )
+        raise _correlated(name)
+
+
+def _correlated(name: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The outputs of {name} are correlated. Only independent outputs are served: use a "
+        "multi-output SingleTaskGP, a ModelListGP or `fit_surrogate`."
+    )
 
 
 def _covariance_by_output(posterior: GPyTorchPosterior) -> Tensor:

@@ -75,7 +75,7 @@ def _synthetic_survey() -> Tensor:
     """Stations on a smooth cone, denser near the summit, measuring the true source exactly."""
     source = torch.tensor([_TRUE_SOURCE], dtype=torch.double)
     spread = to_box(sobol(220, 2), source.new_tensor(_SURVEY_AREA)) - source[:, :2]
-    offsets = spread * torch.linspace(1.0, 0.1, 220, dtype=torch.double)[:, None]
+    offsets = spread * torch.linspace(1.0, 0.4, 220, dtype=torch.double)[:, None]
     elevation = 75 + 2475 * torch.exp(-offsets.norm(dim=-1, keepdim=True) / 7000)
     stations = torch.cat([source[:, :2] + offsets, elevation], dim=-1)
     return torch.cat([stations, 0.75 / 2000 * _displacement_pattern(source, stations).T], dim=-1)

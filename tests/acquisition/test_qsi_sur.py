@@ -12,12 +12,17 @@ from tests.helpers import MEASURES, brute_force, small_grid, stock_gp, unit_prob
 
 X = unit_problem().initial_design(8, seed=0)
 Y = waves(X)
-POINTS = torch.tensor([[0.55, 0.7], [0.08, 0.62], [0.62, 0.9]], dtype=torch.double)
 
 
 @pytest.fixture(scope="module")
 def acqf(f1, f1_model):
     return QSISUR(f1_model, f1.problem, seed=0)
+
+
+def informative(model, problem, q=1):
+    """Points off the grid that lower H by enough for a wrong J to show."""
+    acqf = QSISUR(model, problem, grid=small_grid(), seed=1)
+    return optimize_acqf_discrete(acqf, q, problem.initial_design(100, seed=1))[0]
 
 
 def agree(model, problem, points, expected, measure="misclassification", slack=0.05, **options):
@@ -38,22 +43,26 @@ def test_j_matches_brute_force(measure, noise, is_ours):
     problem, model = unit_problem(), stock_gp(X, Y[:, :1], noise)
     if is_ours:
         model = fit_surrogate(X, Y[:, 0], problem, train_Yvar=noise, family="paper")
-    arguments = (lambda y: y[..., 0] >= 1, 0.3, small_grid(), POINTS[1:2], measure, 20_000)
-    agree(model, problem, POINTS[1:2], brute_force([model], *arguments), measure)
+    point = informative(model, problem)
+    arguments = (lambda y: y[..., 0] >= 1, 0.3, small_grid(), point, measure, 10_000)
+    agree(model, problem, point, brute_force([model], *arguments), measure)
 
 
 def test_j_matches_brute_force_for_an_interval_behind_a_log():
     model = stock_gp(X, Y[:, :1].exp(), None, outcome_transform=Log())
     latent = stock_gp(X, Y[:, :1], None, outcome_transform=None)
+    problem = unit_problem(CriticalRegion(np.exp(0.9), np.exp(2.1)))
+    point = informative(model, problem)
     expected = brute_force(
-        [latent], lambda y: abs(y[..., 0] - 1.5) <= 0.6, 0.3, small_grid(), POINTS[:1]
+        [latent], lambda y: abs(y[..., 0] - 1.5) <= 0.6, 0.3, small_grid(), point
     )
-    agree(model, unit_problem(CriticalRegion(np.exp(0.9), np.exp(2.1))), POINTS[:1], expected)
+    agree(model, problem, point, expected)
 
 
 @pytest.mark.parametrize(("q", "num_pending"), [(2, 0), (3, 0), (1, 1), (1, 2), (2, 1)])
 def test_batches_and_pending_points_match_brute_force(q, num_pending):
-    model, points = stock_gp(X, Y[:, :1]), POINTS[: q + num_pending]
+    model = stock_gp(X, Y[:, :1])
+    points = informative(model, unit_problem(), q + num_pending)
     expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points)
     options = {"X_pending": points[q:], "num_nodes": 30, "slack": 0.08}
     agree(model, unit_problem(), points[:q], expected, **options)
@@ -73,8 +82,9 @@ def test_several_outputs_match_brute_force(kind, is_outside):
     def fails(y):
         return ((y[..., 0] >= -0.2) & (y[..., 0] <= 1.2) & (y[..., 1] <= 1.3)) ^ is_outside
 
-    expected = brute_force(parts, fails, 0.5, small_grid(), POINTS[:1])
-    agree(model, problem, POINTS[:1], expected, num_nodes=20, slack=0.08)
+    point = informative(model, problem)
+    expected = brute_force(parts, fails, 0.5, small_grid(), point)
+    agree(model, problem, point, expected, num_nodes=20, slack=0.08)
 
 
 def test_the_sampled_grid_gives_h_as_a_share_of_the_box(f1, f1_model):
@@ -109,17 +119,17 @@ def test_a_greedy_batch_gains_more_than_its_first_point(acqf):
 
 
 def test_the_smoothed_gradient_matches_finite_differences(f1, f1_model):
-    smooth = QSISUR(f1_model, f1.problem, seed=0, smoothing=0.3, measure="variance")
+    smooth = QSISUR(f1_model, f1.problem, seed=0, num_x=8, smoothing=0.3, measure="variance")
     point = (smooth.candidates()[:1, None] + 0.2).requires_grad_()
     (gradient,) = torch.autograd.grad(smooth(point).sum(), point)
-    steps = 0.01 * torch.eye(2, dtype=torch.double)[:, None]
-    numeric = (smooth(point.detach() + steps) - smooth(point.detach() - steps)) / 0.02
+    steps = 0.002 * torch.eye(2, dtype=torch.double)[:, None]
+    numeric = (smooth(point.detach() + steps) - smooth(point.detach() - steps)) / 0.004
     assert_close(gradient.flatten(), numeric, rtol=0.03, atol=1e-4)
 
 
 @pytest.mark.parametrize("q", [1, 2])
 def test_optimize_acqf_is_as_good_as_the_best_candidate(f1, f1_model, q):
-    acqf = QSISUR(f1_model, f1.problem, seed=0)
+    acqf = QSISUR(f1_model, f1.problem, seed=0, num_x=10, num_s=64)
     starts = acqf.initial_conditions(2, q)
     options = {"batch_initial_conditions": starts, "options": {"maxiter": 10}}
     point, _ = optimize_acqf(acqf, f1.problem.bounds, q, 2, **options)

@@ -1,0 +1,162 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from ax.adapter.registry import Generators
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.generation_strategy.generation_node import GenerationStep
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from scipy import stats
+
+from botorch_qsi import CriticalRegion, QSIProblem
+from botorch_qsi.ax import estimate_from_client, qsi_generation_step, qsi_generation_strategy
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+KINDS = ["node", "step"]
+# The stress is 100 (size + load), so that Γ is size <= 1.3, and its edge is decided at load 0.7.
+NAMES = {"design_names": ["size"], "uncertain_names": ["load"]}
+PROBLEM = QSIProblem([[1.0], [2.0]], [stats.uniform()], CriticalRegion(lower=200.0), 0.3, **NAMES)
+
+
+def stress(size, load):
+    return 100 * (size + load)
+
+
+def parameter(name, bounds, parameter_type="float", **options):
+    return RangeParameterConfig(name, bounds, parameter_type, **options)
+
+
+def new_client(kind, objective="stress", parameters=None, problem=PROBLEM, **optimization):
+    client = Client(random_seed=0)
+    client.configure_experiment(
+        parameters or [parameter("load", (0, 1)), parameter("size", (1, 2), scaling="log")]
+    )
+    client.configure_optimization(objective=objective, **optimization)
+    if kind == "node":
+        strategy = qsi_generation_strategy(problem, num_initial=8, seed=0)
+    else:
+        start = GenerationStep(Generators.SOBOL, 8, generator_kwargs={"seed": 0})
+        strategy = GenerationStrategy(steps=[start, qsi_generation_step(problem, seed=0)])
+    client.set_generation_strategy(strategy)
+    return client
+
+
+def run(client, *batch_sizes, results=lambda **point: {"stress": stress(**point)}):
+    """Complete some batches of trials, and return their points."""
+    points = []
+    for size in batch_sizes:
+        trials = client.get_next_trials(size)
+        assert len(trials) == size
+        for index, point in trials.items():
+            client.complete_trial(index, results(**point))
+            points.append([point["size"], point["load"]])
+    return torch.tensor(points, dtype=torch.double)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("objective", ["stress", "-stress"])
+def test_trials_go_where_the_set_is_decided_in_either_direction(kind, objective):
+    client = new_client(kind, objective)
+    chosen = run(client, 8, 1, 3)[8:]
+    assert len(chosen.unique(dim=0)) == 4
+    assert (chosen - chosen.new_tensor([1.3, 0.7])).abs().amax(-1).median() < 0.15
+    assert estimate_from_client(client, PROBLEM).volume() == pytest.approx(0.3, abs=0.005)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_failed_abandoned_attached_and_running_trials(kind):
+    client = new_client(kind)
+    attached = client.attach_trial({"size": 1.5, "load": 0.5})
+    client.complete_trial(attached, {"stress": 200.0})
+    run(client, 7, 1)
+    seen = []
+    for end in (client.mark_trial_failed, client.mark_trial_failed, lambda index: None):
+        ((index, point),) = client.get_next_trials(1).items()
+        end(index)
+        seen.append([point["size"], point["load"]])
+    ((index, point),) = client.get_next_trials(1).items()
+    client.mark_trial_abandoned(index)
+    points = torch.cat([torch.tensor(seen, dtype=torch.double), run(client, 1)])
+    assert torch.pdist(points).min() > 1e-4
+    estimate = estimate_from_client(client, PROBLEM)
+    assert len(estimate.model.train_inputs[0]) == 10
+    assert estimate.volume() == pytest.approx(0.3, abs=0.005)
+
+
+def test_the_node_serves_several_metrics_with_standard_errors():
+    region = CriticalRegion.outside(upper=[200.0, 2.9])
+    problem = QSIProblem([[1.0], [2.0]], [stats.uniform()], region, 0.3, **NAMES)
+    client = new_client("node", problem=problem, outcome_constraints=["sag <= 2.9"])
+
+    def results(size, load):
+        return {"sag": (2 * size + load, 0.002), "stress": (stress(size, load), 0.1)}
+
+    run(client, 8, 2, results=results)
+    estimate = estimate_from_client(client, problem)
+    assert estimate.volume() == pytest.approx(0.1, abs=0.01)
+    assert "noise sd 0.002" in estimate.model.describe()
+
+
+def test_the_node_finds_f1(f1):
+    problem, client = f1.problem, Client()
+    boxes = zip(problem.names, problem.bounds.T.tolist(), strict=True)
+    client.configure_experiment([parameter(name, tuple(box)) for name, box in boxes])
+    client.configure_optimization(objective="f1")
+    client.set_generation_strategy(qsi_generation_strategy(problem, seed=0))
+    for size in [20, *[1] * 20]:
+        for index, point in client.get_next_trials(size).items():
+            X = torch.tensor([point[name] for name in problem.names], dtype=torch.double)
+            client.complete_trial(index, {"f1": f1(X).item()})
+    x = problem.design_points(2048)
+    wrong = estimate_from_client(client, problem).contains(x) != (
+        f1.critical_probability(x) <= 0.05
+    )
+    assert wrong.double().mean() <= 0.0015
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "size",
+    [
+        parameter("width", (1, 2)),
+        parameter("size", (1, 3)),
+        parameter("size", (1, 2), "int"),
+        ChoiceParameterConfig("size", [1.0, 2.0], "float", is_ordered=True),
+    ],
+)
+def test_a_search_space_that_does_not_match_names_the_parameter(kind, size):
+    client = new_client(kind, parameters=[size, parameter("load", (0, 1))])
+    with pytest.raises(ValueError, match="'size'"):
+        run(client, 8, 1, results=lambda load, **others: {"stress": load})
+
+
+def test_snapshots_go_on_in_a_new_process(tmp_path):
+    paths, expected = [tmp_path / f"{kind}.json" for kind in KINDS], []
+    for kind, path in zip(KINDS, paths, strict=True):
+        run(client := new_client(kind), 8, 1)
+        client.save_to_json_file(str(path))
+        expected.append(client.get_next_trials(1)[9])
+    code = """
+import json, sys
+import botorch_qsi.ax
+from ax.api.client import Client
+print(json.dumps([Client.load_from_json_file(p).get_next_trials(1)[9] for p in sys.argv[1:]]))
+"""
+    result = subprocess.run([sys.executable, "-c", code, *paths], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    node, step = json.loads(result.stdout.splitlines()[-1])
+    assert node == pytest.approx(expected[0])
+    assert step == pytest.approx(expected[1], abs=0.1)  # Ax fits its own GP afresh
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_snapshots_open_whole_and_go_on(kind):
+    client = Client.load_from_json_file(str(FIXTURES / f"ax_{kind}_v1.json"))
+    run(client, 1)
+    estimate = estimate_from_client(client, PROBLEM)
+    assert len(estimate.model.train_inputs[0]) == 10
+    assert estimate.volume() == pytest.approx(0.3, abs=0.005)

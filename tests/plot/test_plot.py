@@ -1,0 +1,80 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+from botorch_qsi import QSISUR, CriticalRegion, QSIProblem, Study, plot
+from tests.helpers import ramp, unit_problem
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def solved(problem):
+    study = Study(problem, seed=0)
+    study.run(ramp, study.num_initial)
+    return study
+
+
+def box_problem(size):
+    return QSIProblem([[0] * size, [1] * size], [stats.uniform()], CriticalRegion(lower=1.5), 0.3)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return solved(unit_problem(design_names=[r"cost in $ or $\oops"], uncertain_names=["load"]))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda study, ax: plot.boundary(study.model, study.problem, truth=ramp, ax=ax),
+        lambda study, ax: plot.design(study.train_X, study.problem, num_initial=5, ax=ax),
+        lambda study, ax: plot.criterion(QSISUR(study.model, study.problem, num_x=4), ax=ax),
+        lambda study, ax: plot.critical_probability(study.estimate(), truth=ramp, ax=ax),
+    ],
+)
+def test_pictures_return_their_axes_and_keep_the_users_names_as_text(study, ax, draw):
+    assert draw(study, ax) is ax
+    assert ax.get_xlabel() == r"cost in \$ or \$\oops"
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_the_law_is_a_density(ax):
+    problem = QSIProblem([[0], [1]], [stats.norm()], CriticalRegion(lower=1), 0.1)
+    heights, edges, _ = plot.law(problem, ax=ax).patches[0].get_data()
+    np.testing.assert_allclose(heights, stats.norm.pdf((edges[1:] + edges[:-1]) / 2), atol=0.005)
+
+
+def test_tau_is_drawn_where_it_is(study, ax):
+    x, tau = plot.critical_probability(study.estimate(), ax=ax).lines[0].get_data()
+    np.testing.assert_allclose(tau, x, atol=0.01)
+
+
+def test_the_map_shades_the_set(ax):
+    estimate = solved(box_problem(2)).estimate(num_s=128)
+    shades = plot.membership(estimate, truth=ramp, resolution=21, ax=ax).collections[0].get_array()
+    sums = np.add.outer(*[np.linspace(0, 1, 21)] * 2)
+    assert (shades[sums < 0.76] > 0.9).all()
+    assert (shades[sums > 0.84] < 0.1).all()
+
+
+def test_pairwise_views_show_the_share_in_the_set():
+    estimate = solved(box_problem(3)).estimate(num_s=128)
+    axes = plot.pairwise(estimate, num_designs=4096, axes=Figure().subplots(3, 3))
+    shares, edges, _ = axes[0, 0].patches[0].get_data()
+    middles = (edges[1:] + edges[:-1]) / 2
+    np.testing.assert_allclose(shares, (0.8 - middles).clip(0) ** 2 / 2, atol=0.03)
+    with pytest.raises(ValueError, match="pairwise"):
+        plot.membership(estimate)
+
+
+def test_progress_ends_at_the_studys_answer(study, ax):
+    sizes, volumes = plot.progress(study, num_points=2, ax=ax).lines[0].get_data()
+    assert (sizes[-1], volumes[-1]) == (20, pytest.approx(30, abs=0.5))

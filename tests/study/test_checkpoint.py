@@ -1,0 +1,162 @@
+import json
+import multiprocessing
+import os
+import shutil
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from botorch_qsi import CriticalRegion, QSIProblem, Ranjan, Study, StudyConflictError
+from tests.helpers import quick, ramp, unit_problem, waves
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "study_v1.json"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(FIXTURE, tmp_path / "study.json"))
+
+
+def test_version_1_opens_whole_and_goes_on(path):
+    saved, study = json.loads(path.read_text()), Study.load(path)
+    assert study.train_X.tolist() == saved["X"]
+    assert study.train_Y.tolist() == saved["Y"]
+    assert study.pending_X.tolist() == saved["pending"]
+    assert [failure.reason for failure in study.failures] == ["mesh collapsed"]
+    assert (study.seed, study.problem.names, study.problem.alpha) == (7, ["width", "load"], 0.3)
+    study.run(ramp, 14)
+    assert study.train_X[10].tolist() == saved["pending"][0]
+    assert Study.load(path).num_evaluations == 14
+    assert study.estimate().volume() == pytest.approx(1 - stats.beta(2, 3).ppf(0.7), abs=0.01)
+
+
+def test_a_loaded_study_asks_what_the_first_would_have(tmp_path):
+    study = Study(unit_problem(), path=tmp_path / "a.json", num_initial=8, acquisition=Ranjan)
+    study.run(lambda X: waves(X)[:, 0], 10)
+    twin = Study.load(shutil.copy(study.path, tmp_path / "b.json"))
+    assert torch.equal(twin.ask(), study.ask())
+
+
+@pytest.mark.parametrize(
+    "uncertain",
+    [
+        [stats.lognorm(0.3, scale=2)],
+        [stats.Normal(mu=1, sigma=2)],
+        [torch.distributions.Gamma(2.0, 3.0)],
+        np.random.default_rng(0).random((50, 2)),
+    ],
+)
+def test_the_file_holds_the_law(tmp_path, uncertain):
+    problem = QSIProblem([[0], [1]], uncertain, CriticalRegion.outside([0, None], [1, 2]), 0.1)
+    loaded = Study.load(Study(problem, path=tmp_path / "study.json").path).problem
+    assert loaded.differences(problem) == []
+    torch.testing.assert_close(loaded.uncertain_points(32), problem.uncertain_points(32))
+
+
+def test_a_users_acquisition_function_must_be_given_again(tmp_path):
+    study = Study(unit_problem(), path=tmp_path / "study.json", num_initial=4, acquisition=quick)
+    study.run(ramp, 4)
+    with pytest.raises(ValueError, match="quick"):
+        Study.load(study.path).ask()
+    assert Study.load(study.path, acquisition=quick).ask().shape == (1, 2)
+
+
+def test_a_new_study_does_not_overwrite_unasked(path):
+    with pytest.raises(FileExistsError, match=r"Study\.load"):
+        Study(unit_problem(), path=path)
+    assert path.read_bytes() == FIXTURE.read_bytes()
+    Study(unit_problem(), path=path, overwrite=True)
+    assert Study.load(path).num_evaluations == 0
+
+
+def test_two_writers_cannot_overwrite_each_other(path):
+    first, second = Study.load(path), Study.load(path)
+    first.tell([[0.1, 0.2]], [0.3])
+    with pytest.raises(StudyConflictError):
+        second.tell([[0.4, 0.5]], [0.9])
+    second.save(path.with_name("other.json"))
+    assert [Study.load(s.path).train_Y[-1].item() for s in (first, second)] == [0.3, 0.9]
+
+
+@pytest.mark.parametrize("call", ["fsync", "replace"])
+def test_a_failing_write_loses_neither_the_file_nor_the_result(path, monkeypatch, call):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    study = Study.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, call, full)
+        with pytest.raises(OSError, match="No space"):
+            study.tell([[0.1, 0.2]], [0.3])
+    assert path.read_bytes() == FIXTURE.read_bytes()
+    study.tell([[0.1, 0.2]], [0.3])
+    assert len(Study.load(path).train_X) == 11
+    assert not list(path.parent.glob("*.tmp"))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: "", "truncated"),
+        (lambda text: "[1, 2]", "not a botorch-qsi study"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer format"),
+        (lambda text: text.replace('"Y":', '"Z":'), "lacks 'Y'"),
+        (lambda text: text.replace('"beta"', '"__import__"'), "damaged"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(path, change, words):
+    path.write_text(change(path.read_text()))
+    with pytest.raises(ValueError, match=words):
+        Study.load(path)
+
+
+def test_a_different_problem_is_refused(path):
+    with pytest.raises(ValueError, match=r"different problem.*uncertain"):
+        Study.load(path, unit_problem())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_by_an_editor_reads_like_a_clean_one(path, encoding):
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    study = Study.load(path)
+    study.tell([[0.1, 0.2]], [0.3])
+    assert torch.equal(Study.load(path).train_X[:-1], Study.load(FIXTURE).train_X)
+
+
+def run_until_killed(path, log, started):
+    def simulator(X):
+        with open(log, "a") as file:
+            file.write(f"{X[0].tolist()}\n")
+        started.set()
+        return ramp(X)
+
+    Study.load(path).run(simulator, 1000)
+
+
+def test_killing_the_process_at_any_moment_loses_no_finished_evaluation(tmp_path):
+    path, log = tmp_path / "study.json", tmp_path / "log"
+    # A long start keeps the process reading and writing its file, where a kill does most harm.
+    Study(unit_problem(), path=path, seed=0, num_initial=1000)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["botorch_qsi.study"])
+    for delay in np.random.default_rng(0).uniform(0, 0.03, 15):
+        process = context.Process(
+            target=run_until_killed, args=(path, log, flag := context.Event())
+        )
+        process.start()
+        assert flag.wait(120)
+        time.sleep(delay)
+        process.kill()
+        process.join()
+        begun = list(dict.fromkeys(log.read_text().splitlines()))
+        study = Study.load(path)
+        held = list(map(str, study.train_X.tolist()))
+        assert held == begun or (
+            held == begun[:-1] and str(study.pending_X[0].tolist()) == begun[-1]
+        )
+    assert len(held) > 0

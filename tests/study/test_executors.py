@@ -1,0 +1,81 @@
+import multiprocessing
+import os
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from functools import partial
+
+import pytest
+
+from botorch_qsi import Study
+from tests.helpers import quick, ramp, ramp_error, unit_problem
+
+
+def new_study(**options):
+    return Study(unit_problem(), seed=0, num_initial=8, acquisition=quick, **options)
+
+
+def dies_once(marker, X):
+    """Ends its own worker process, on the first point with x above a half."""
+    if X[0, 0] > 0.5:
+        try:
+            marker.touch(exist_ok=False)
+        except FileExistsError:
+            return ramp(X)
+        os._exit(1)
+    return ramp(X)
+
+
+def test_a_slow_evaluation_does_not_hold_up_the_other_workers():
+    study, first, others_done = new_study(), threading.Lock(), threading.Event()
+
+    def simulator(X):
+        if first.acquire(blocking=False):
+            assert others_done.wait(120)
+        elif study.num_evaluations >= 11:
+            others_done.set()
+        return ramp(X)
+
+    with ThreadPoolExecutor(3) as pool:
+        report = study.run(simulator, 14, executor=pool)
+    assert (report.num_evaluations, report.num_failures, len(study.pending_X)) == (14, 0, 0)
+    assert len(study.train_X.unique(dim=0)) == 14
+
+
+def test_batch_size_caps_the_evaluations_that_run_at_once():
+    seats = threading.Semaphore(2)
+
+    def simulator(X):
+        assert seats.acquire(blocking=False)
+        time.sleep(0.02)
+        seats.release()
+        return ramp(X)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert new_study().run(simulator, 8, executor=pool, batch_size=2).num_failures == 0
+
+
+def test_a_process_pool_that_loses_a_worker_leaves_its_points_pending(tmp_path):
+    study, simulator = (
+        new_study(path=tmp_path / "study.json"),
+        partial(dies_once, tmp_path / "died"),
+    )
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["botorch_qsi.study"])
+    with ProcessPoolExecutor(2, context) as pool, pytest.raises(BrokenProcessPool):
+        study.run(simulator, 12, executor=pool)
+    study = Study.load(study.path, acquisition=quick)
+    assert len(study.pending_X) > 0
+    with ProcessPoolExecutor(2, context) as pool:
+        study.run(simulator, 12, executor=pool)
+    assert (len(study.train_X), study.failures) == (12, [])
+    assert ramp_error(study.estimate()) < 0.005
+
+
+def test_a_dask_cluster_that_loses_a_worker_finishes_the_run(tmp_path, dask_client):
+    study, marker = new_study(), tmp_path / "died"
+    study.run(partial(dies_once, marker), 12, executor=dask_client.get_executor())
+    assert marker.exists()
+    assert (len(study.train_X), study.failures) == (12, [])
+    assert ramp_error(study.estimate()) < 0.005
