@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
-import numba
+import numba.extending
 import torch
 
 # Reassociation stays off: results must not depend on how a loop is cut into vectors.
@@ -19,6 +19,8 @@ _OPTIONS: dict[str, Any] = {
 _WORK_PER_THREAD = 2_000_000
 
 inline = numba.njit(inline="always", **_OPTIONS)
+# Callers leave out the first argument, which type checkers cannot follow.
+intrinsic: Any = numba.extending.intrinsic
 
 
 def compile_loop(function: Callable[..., Any]) -> Callable[..., Any]:

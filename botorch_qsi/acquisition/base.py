@@ -13,6 +13,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from botorch.utils import transforms
 from torch import Tensor
 
 from botorch_qsi.checks import as_count, as_rows, as_seed, check_type
@@ -20,6 +21,9 @@ from botorch_qsi.limits import MAX_BATCH, MAX_CANDIDATES
 from botorch_qsi.models.view import LatentView
 from botorch_qsi.points import in_chunks, to_box, unit_distances
 from botorch_qsi.problem import QSIProblem
+
+# BoTorch's annotation of this decorator admits no subclass of `AcquisitionFunction`.
+t_batch_mode_transform: Any = transforms.t_batch_mode_transform
 
 
 class SetAcquisition(AcquisitionFunction):
@@ -53,7 +57,7 @@ class SetAcquisition(AcquisitionFunction):
         size = self._default_num_candidates() if num_candidates is None else num_candidates
         self.num_candidates = as_count(size, "num_candidates", MAX_CANDIDATES)
         self.view = LatentView(model, problem, posterior_transform)
-        self.X_pending: Tensor | None = None
+        self.X_pending: Tensor | None = None  # type: ignore[assignment]
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Any = None) -> None:

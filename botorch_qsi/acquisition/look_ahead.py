@@ -18,9 +18,9 @@ from typing import Any
 
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_qsi.acquisition.base import t_batch_mode_transform
 from botorch_qsi.acquisition.closed_forms import misclassification_drop
 from botorch_qsi.acquisition.joint_space import JointSpaceAcquisition
 from botorch_qsi.checks import as_count

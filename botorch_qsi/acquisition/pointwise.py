@@ -22,11 +22,10 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from scipy.optimize import minimize
 from torch import Tensor
 
-from botorch_qsi.acquisition.base import SetAcquisition
+from botorch_qsi.acquisition.base import SetAcquisition, t_batch_mode_transform
 from botorch_qsi.acquisition.closed_forms import log_entropy, log_feasibility
 from botorch_qsi.acquisition.joint_space import JointSpaceAcquisition
 from botorch_qsi.models.fit import one_blas_thread

@@ -15,11 +15,10 @@ from typing import Any
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_qsi import limits
-from botorch_qsi.acquisition.base import SetAcquisition
+from botorch_qsi.acquisition.base import SetAcquisition, t_batch_mode_transform
 from botorch_qsi.acquisition.grid import IntegrationGrid
 from botorch_qsi.acquisition.measures import MEASURES
 from botorch_qsi.acquisition.screening import RARE, Screen, importance_grid

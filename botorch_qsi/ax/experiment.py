@@ -55,7 +55,7 @@ def metric_names(
         config = experiment.optimization_config
         if config is None:
             raise ValueError("Name the metric first: client.configure_optimization(objective=...).")
-        parts = [config.objective, *config.outcome_constraints]
+        parts: list[Any] = [config.objective, *config.outcome_constraints]
         metrics = list(dict.fromkeys(name for part in parts for name in part.metric_names))
         if size == len(config.objective.metric_names):
             metrics = metrics[:size]

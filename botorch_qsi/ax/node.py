@@ -58,7 +58,7 @@ class QSIGenerationNode(ExternalGenerationNode):
         self.state = State.empty(problem)
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
-        self._parameters = experiment.search_space.parameters
+        self._parameters: dict[str, Any] = experiment.search_space.parameters
         self.state = self.read(experiment, data)
 
     def read(self, experiment: Experiment, data: Data) -> State:

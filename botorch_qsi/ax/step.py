@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import torch
+from ax.adapter.data_utils import ExperimentData
 from ax.adapter.registry import Generators
 from ax.adapter.transforms.base import Transform
 from ax.adapter.transforms.map_key_to_float import MapKeyToFloat
 from ax.core import Data, Experiment, GeneratorRun, ParameterType, RangeParameter, SearchSpace
 from ax.generation_strategy.generation_node import GenerationNode, GenerationStep
-from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
@@ -70,8 +69,6 @@ def qsi_generation_step(
 class QSIGenerationStep(GenerationNode):
     """Checks the experiment, and tells the generator which trials failed and which are pending."""
 
-    generator_specs: Sequence[GeneratorSpec]
-
     @property
     def problem(self) -> QSIProblem:
         return self.generator_specs[0].generator_kwargs["botorch_acqf_options"]["problem"]
@@ -79,7 +76,8 @@ class QSIGenerationStep(GenerationNode):
     def _fit(self, experiment: Experiment, data: Data | None = None, **kwargs: Any) -> None:
         data = experiment.lookup_data() if data is None else data
         self._state = read_state(experiment, data, self.problem, None)
-        if len(names := experiment.optimization_config.metric_names) > 1:
+        config = experiment.optimization_config
+        if config is not None and len(names := config.metric_names) > 1:
             raise ValueError(f"The step serves one metric, not {sorted(names)}: use the node.")
         super()._fit(experiment, data, **kwargs)
 
@@ -95,10 +93,14 @@ class ProblemOrder(Transform):
     """Hands the generator the parameters in the problem's order and in the user's units."""
 
     def transform_search_space(self, search_space: SearchSpace) -> SearchSpace:
-        ranges: list[Any] = [search_space.parameters[name] for name in self.config["names"]]
+        names: Any = self.config["names"]
+        ranges: list[Any] = [search_space.parameters[name] for name in names]
         return SearchSpace(
             [RangeParameter(p.name, ParameterType.FLOAT, p.lower, p.upper) for p in ranges]
         )
+
+    def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
+        return experiment_data
 
 
 class CandidateAcquisition(Acquisition):

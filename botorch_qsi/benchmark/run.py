@@ -89,7 +89,7 @@ def score(estimate: QuantileSetEstimate, function: QSITestProblem) -> float:
 def perform(run: Run) -> dict[str, Any]:
     """Carry out one run, and return its record."""
     function, rng = load_problem(run.problem, run.data), np.random.default_rng(run.run)
-    problem, noise = function.problem, function.noise_std or 0.0
+    problem, noise = function.problem, torch.as_tensor(function.noise_std or 0.0)
     if run.data is not None and run.uses_published:
         X = torch.from_numpy(published.initial_design(run.data, run.problem, run.run))
     else:
@@ -99,7 +99,7 @@ def perform(run: Run) -> dict[str, Any]:
         seed=run.run,
         acquisition=METHODS[run.method].acquisition,
         family=run.family,
-        noisy=bool(noise),
+        noisy=bool(noise.any()),
         num_initial=len(X),
     )
 

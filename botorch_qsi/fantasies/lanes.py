@@ -12,7 +12,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from botorch_qsi.compiled import intrinsic
 
 # Two registers wide, so that five counts and their operands fit in the register file.
 _FEATURES = binding.get_host_cpu_features()

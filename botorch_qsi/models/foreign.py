@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -38,7 +38,7 @@ class ModelOutput(NamedTuple):
 def members(model: Model) -> list[Model]:
     """The independent models that a model list holds, or the model itself."""
     if isinstance(model, ModelList):
-        return [leaf for member in model.models for leaf in members(member)]
+        return [leaf for member in model.models for leaf in members(cast(Model, member))]
     return [model]
 
 
@@ -143,7 +143,8 @@ class PosteriorLatent(Latent):
     def posterior(self, X: Tensor, observation_noise: bool = False) -> GPyTorchPosterior:
         # Above 800 points GPyTorch would otherwise turn to rough, random iterative solves.
         with torch.set_grad_enabled(X.requires_grad), settings.max_cholesky_size(2**31):
-            return self.model.posterior(X.to(self._like), observation_noise=observation_noise)
+            posterior = self.model.posterior(X.to(self._like), observation_noise=observation_noise)
+        return cast(GPyTorchPosterior, posterior)
 
     def _moments(self, X: Tensor, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
         with torch.set_grad_enabled(X.requires_grad):

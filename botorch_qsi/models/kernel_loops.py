@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from botorch_qsi.compiled import compile_loop, inline
+from botorch_qsi.compiled import compile_loop, inline, intrinsic
 
 
 @intrinsic

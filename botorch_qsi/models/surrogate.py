@@ -64,7 +64,7 @@ class Surrogate(Model, FantasizeMixin):
     def extra_repr(self) -> str:
         return self.describe()
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,

@@ -50,11 +50,10 @@ def critical_probability(
     """
     problem, ax = estimate.problem, _design_axes(estimate, 1, ax)
     ends = problem.design_bounds[:, 0].tolist()
-    x = torch.from_numpy(np.linspace(*ends, 241))[:, None]
+    x = torch.from_numpy(np.linspace(ends[0], ends[1], 241))[:, None]
     along, (lower, upper) = x[:, 0].numpy(), estimate.credible_interval(x, level)
     tau = estimate.critical_probability(x).numpy()
-    band: dict[str, Any] = {"color": SKY, "alpha": 0.5, "linewidth": 0}
-    ax.fill_between(along, lower.numpy(), upper.numpy(), **band)
+    ax.fill_between(along, lower.numpy(), upper.numpy(), color=SKY, alpha=0.5, linewidth=0)
     ax.plot(along, tau, color=BLUE, label=f"estimate, with a {level:.0%} band")
     if truth is not None:
         true_tau = true_critical_probability(truth, problem, x).numpy()
@@ -67,7 +66,9 @@ def critical_probability(
         where=estimate.contains(x).tolist(),
         transform=ax.get_xaxis_transform(),
         label="estimated set",
-        **band | {"color": GREEN, "alpha": 0.15},
+        color=GREEN,
+        alpha=0.15,
+        linewidth=0,
     )
     if problem.alpha < 0.03:
         ax.set_yscale("symlog", linthresh=problem.alpha / 10)
@@ -129,7 +130,7 @@ def pairwise(
     if axes.shape != (size, size):
         raise ValueError(f"`axes` must have shape {size} x {size}, not {axes.shape}.")
     inside, columns = estimate.contains(x).double().numpy(), x.T.numpy()
-    edges = [np.linspace(*ends, _NUM_BINS + 1) for ends in problem.design_bounds.T.tolist()]
+    edges = [np.linspace(a, b, _NUM_BINS + 1) for a, b in problem.design_bounds.T.tolist()]
     meshes = []
     for (i, j), ax in np.ndenumerate(axes):
         if j > i:

@@ -109,7 +109,9 @@ def design(
     ):
         if len(rows):
             style: dict[str, Any] = {"edgecolors": BLACK, "linewidths": 0.7, "clip_on": False}
-            ax.scatter(*rows.T, c=colour, marker=marker, label=name, zorder=3, **style)
+            ax.scatter(
+                rows[:, 0], rows[:, 1], c=colour, marker=marker, label=name, zorder=3, **style
+            )
     ax.set(xlim=problem.bounds[:, inputs[0]].tolist(), ylim=problem.bounds[:, inputs[1]].tolist())
     label(ax, [problem.names[column] for column in inputs])
     legend(ax)
@@ -129,9 +131,9 @@ def criterion(acqf: SetAcquisition, *, ax: Axes | None = None) -> Axes:
     floor = np.quantile(surface.values, 0.25)
     surface.shade(ax, plain(type(acqf).__name__), vmin=floor)
     choices = acqf.candidates()
-    best = choices[acqf(choices[:, None]).argmax()].tolist()
+    x, s = choices[acqf(choices[:, None]).argmax()].tolist()
     style: dict[str, Any] = {"edgecolors": BLACK, "clip_on": False, "zorder": 4}
-    ax.scatter(*best, s=180, c=ORANGE, marker="*", label="next point", **style)
+    ax.scatter(x, s, s=180, c=ORANGE, marker="*", label="next point", **style)
     legend(ax)
     return ax
 

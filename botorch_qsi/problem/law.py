@@ -86,7 +86,7 @@ def read_law(uncertain: Any) -> IndependentLaw | ScenarioLaw:
         first = uncertain[0] if uncertain else None
         if not isinstance(first, list | tuple | numbers.Number | np.ndarray | Tensor):
             return IndependentLaw(list(uncertain))
-    elif not (hasattr(uncertain, "__array__") and getattr(uncertain, "ndim", 0)):
+    elif not (hasattr(uncertain, "__array__") and getattr(uncertain, "ndim", 0) > 0):
         return IndependentLaw([uncertain])
     return ScenarioLaw(uncertain)
 

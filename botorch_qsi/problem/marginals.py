@@ -43,8 +43,8 @@ class Marginal:
 
     def to_record(self) -> dict[str, Any]:
         """Plain data: a SciPy family with its parameters, or else a table of quantiles."""
-        family = getattr(self.law, "dist", None)
-        if family is not None and type(getattr(stats, family.name, None)) is type(family):
+        family: Any = getattr(self.law, "dist", None)
+        if family and type(getattr(stats, family.name, None)) is type(family):
             return {
                 "scipy": family.name,
                 "args": [_plain(value) for value in self.law.args],

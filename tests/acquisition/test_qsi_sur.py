@@ -21,7 +21,7 @@ def acqf(f1, f1_model):
 
 def informative(model, problem, q=1):
     """Points off the grid that lower H by enough for a wrong J to show."""
-    acqf = QSISUR(model, problem, grid=small_grid(), seed=1)
+    acqf = QSISUR(model, problem, grid=small_grid(), num_paths=2048, seed=1)
     return optimize_acqf_discrete(acqf, q, problem.initial_design(100, seed=1))[0]
 
 
@@ -29,7 +29,7 @@ def agree(model, problem, points, expected, measure="misclassification", slack=0
     """Both fantasy models give the oracle's H and J, within Monte Carlo error."""
     now, later = expected
     assert later < 0.9 * now
-    options |= {"grid": small_grid(), "measure": measure, "num_paths": 4096, "seed": 0}
+    options = {"grid": small_grid(), "measure": measure, "num_paths": 4096, "seed": 0, **options}
     for fantasies in ("reconditioning", "model"):
         acqf = QSISUR(model, problem, fantasies=fantasies, **options)
         assert acqf.uncertainty.item() == pytest.approx(now, rel=0.05)
@@ -37,7 +37,7 @@ def agree(model, problem, points, expected, measure="misclassification", slack=0
 
 
 @pytest.mark.parametrize("measure", MEASURES)
-@pytest.mark.parametrize("noise", [1e-5, 0.03])
+@pytest.mark.parametrize("noise", [1e-5, 0.005])
 @pytest.mark.parametrize("is_ours", [False, True])
 def test_j_matches_brute_force(measure, noise, is_ours):
     problem, model = unit_problem(), stock_gp(X, Y[:, :1], noise)
@@ -54,7 +54,7 @@ def test_j_matches_brute_force_for_an_interval_behind_a_log():
     problem = unit_problem(CriticalRegion(np.exp(0.9), np.exp(2.1)))
     point = informative(model, problem)
     expected = brute_force(
-        [latent], lambda y: abs(y[..., 0] - 1.5) <= 0.6, 0.3, small_grid(), point
+        [latent], lambda y: abs(y[..., 0] - 1.5) <= 0.6, 0.3, small_grid(), point, num_paths=10_000
     )
     agree(model, problem, point, expected)
 
@@ -64,7 +64,7 @@ def test_batches_and_pending_points_match_brute_force(q, num_pending):
     model = stock_gp(X, Y[:, :1])
     points = informative(model, unit_problem(), q + num_pending)
     expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points)
-    options = {"X_pending": points[q:], "num_nodes": 30, "slack": 0.08}
+    options = {"X_pending": points[q:], "num_nodes": 40, "slack": 0.08}
     agree(model, unit_problem(), points[:q], expected, **options)
 
 

@@ -40,7 +40,7 @@ def new_client(kind, objective="stress", parameters=None, problem=PROBLEM, **opt
         strategy = qsi_generation_strategy(problem, num_initial=8, seed=0)
     else:
         start = GenerationStep(Generators.SOBOL, 8, generator_kwargs={"seed": 0})
-        strategy = GenerationStrategy(steps=[start, qsi_generation_step(problem, seed=0)])
+        strategy = GenerationStrategy(nodes=[start, qsi_generation_step(problem, seed=0)])
     client.set_generation_strategy(strategy)
     return client
 
@@ -53,7 +53,7 @@ def run(client, *batch_sizes, results=lambda **point: {"stress": stress(**point)
         assert len(trials) == size
         for index, point in trials.items():
             client.complete_trial(index, results(**point))
-            points.append([point["size"], point["load"]])
+            points.append([point[name] for name in sorted(point, reverse=True)])
     return torch.tensor(points, dtype=torch.double)
 
 
@@ -148,9 +148,9 @@ print(json.dumps([Client.load_from_json_file(p).get_next_trials(1)[9] for p in s
 """
     result = subprocess.run([sys.executable, "-c", code, *paths], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    node, step = json.loads(result.stdout.splitlines()[-1])
-    assert node == pytest.approx(expected[0])
-    assert step == pytest.approx(expected[1], abs=0.1)  # Ax fits its own GP afresh
+    # Ax rounds its data as it saves them, so the points need not be the very same.
+    for point, twin in zip(json.loads(result.stdout.splitlines()[-1]), expected, strict=True):
+        assert point == pytest.approx(twin, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", KINDS)
