@@ -63,7 +63,7 @@ def brute_force(models, fails, alpha, grid, X, measure="misclassification", num_
     if q * m == 1:
         nodes, weights = np.polynomial.hermite_e.hermegauss(10)
     else:
-        nodes = special.ndtri(stats.qmc.Sobol(q * m, rng=rng).random(512))
+        nodes = special.ndtri(stats.qmc.Sobol(q * m, rng=rng).random(256))
         weights = np.ones(len(nodes))
     nodes, weights = nodes.reshape(-1, m, q), weights / weights.sum()
 

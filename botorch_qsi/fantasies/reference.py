@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import FantasizeMixin, Model
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qsi.fantasies.counting import CountingRule
@@ -62,7 +62,7 @@ class ModelFantasies:
         shares = nodes.split([member.num_outputs for member in self.members], dim=-1)
         latents = []
         for member, share in zip(self.members, shares, strict=True):
-            fantasy = cast(FantasizeMixin, member).fantasize(
+            fantasy = cast(Any, member).fantasize(
                 points.to(next(member.parameters(), points)), NodeSampler(share)
             )
             latents += latents_of(fantasy, points.shape[-1])

@@ -43,10 +43,11 @@ class Marginal:
 
     def to_record(self) -> dict[str, Any]:
         """Plain data: a SciPy family with its parameters, or else a table of quantiles."""
-        family: Any = getattr(self.law, "dist", None)
-        if family and type(getattr(stats, family.name, None)) is type(family):
+        family = getattr(self.law, "dist", None)
+        name = getattr(family, "name", "")
+        if name and type(getattr(stats, name, None)) is type(family):
             return {
-                "scipy": family.name,
+                "scipy": name,
                 "args": [_plain(value) for value in self.law.args],
                 "kwds": {key: _plain(value) for key, value in self.law.kwds.items()},
             }

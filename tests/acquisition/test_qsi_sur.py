@@ -63,9 +63,10 @@ def test_j_matches_brute_force_for_an_interval_behind_a_log():
 def test_batches_and_pending_points_match_brute_force(q, num_pending):
     model = stock_gp(X, Y[:, :1])
     points = informative(model, unit_problem(), q + num_pending)
-    expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points)
+    # Entropy is the smoothest measure, so that the rules over several outcomes converge soonest.
+    expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points, "entropy")
     options = {"X_pending": points[q:], "num_nodes": 40, "slack": 0.08}
-    agree(model, unit_problem(), points[:q], expected, **options)
+    agree(model, unit_problem(), points[:q], expected, "entropy", **options)
 
 
 @pytest.mark.parametrize("kind", ["batched", "list", "ours"])
