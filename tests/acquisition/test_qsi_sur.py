@@ -65,8 +65,8 @@ def test_batches_and_pending_points_match_brute_force(q, num_pending):
     points = informative(model, unit_problem(), q + num_pending)
     # Entropy is the smoothest measure, so that the rules over several outcomes converge soonest.
     expected = brute_force([model], lambda y: y[..., 0] >= 1, 0.3, small_grid(), points, "entropy")
-    options = {"X_pending": points[q:], "num_nodes": 40, "slack": 0.08}
-    agree(model, unit_problem(), points[:q], expected, "entropy", **options)
+    options = {"X_pending": points[:num_pending], "num_nodes": 40, "slack": 0.08}
+    agree(model, unit_problem(), points[num_pending:], expected, "entropy", **options)
 
 
 @pytest.mark.parametrize("kind", ["batched", "list", "ours"])
@@ -105,6 +105,12 @@ def test_values_depend_on_neither_order_nor_chunking_nor_the_run(acqf, f1, f1_mo
     twin = QSISUR(f1_model, f1.problem, seed=0)
     assert torch.equal(twin(twin.candidates()[:, None]), values)
     assert_close(values, 1 - acqf.expected_uncertainty(choices) / acqf.uncertainty)
+
+
+def test_pending_points_count_as_the_start_of_the_batch(f1, f1_model, acqf):
+    batch = acqf.candidates()[:4]
+    waiting = QSISUR(f1_model, f1.problem, X_pending=batch[:3], seed=0)
+    assert_close(waiting(batch[None, 3:]), acqf(batch[None]), rtol=0, atol=1e-3)
 
 
 def test_a_repeated_observation_teaches_nothing(acqf, f1_model):

@@ -1,0 +1,1 @@
+"""Speed and memory, as `python -m benchmarks.speed`. docs/performance.md gives the method."""

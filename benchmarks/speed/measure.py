@@ -1,0 +1,51 @@
+"""Timers, memory readings and the step that is timed."""
+
+from __future__ import annotations
+
+import multiprocessing
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf_discrete
+
+from botorch_qsi import QSISUR, QSIProblem, fit_surrogate
+from botorch_qsi.test_functions import QSITestProblem
+
+Table = Iterator[tuple[str, ...]]  # the heading, then the rows
+
+
+def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    """The median time of an action."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def megabytes(field: str = "VmHWM") -> float:
+    """This process's peak resident memory, or with `VmRSS` its current one. Needs Linux."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def fitted(function: QSITestProblem, n: int | None, seed: int, family: str = "auto") -> Model:
+    X = function.problem.initial_design(n, seed)
+    return fit_surrogate(X, function(X), function.problem, family=family)
+
+
+def step(model: Model, problem: QSIProblem, q: int = 1, kind: type = QSISUR, **sizes: int) -> None:
+    """The grid, the candidates and the argmax."""
+    acqf = kind(model, problem, seed=0, **sizes)
+    optimize_acqf_discrete(acqf, q, acqf.candidates())
