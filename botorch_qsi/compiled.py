@@ -17,6 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "nnan", "nsz"},
 }
 _WORK_PER_THREAD = 2_000_000
+_PIECES_PER_THREAD = 6
 
 inline = numba.njit(inline="always", **_OPTIONS)
 # Callers leave out the first argument, which type checkers cannot follow.
@@ -41,9 +42,16 @@ def run_in_threads(loop: Callable[..., None], size: int, work: int, *arguments: 
     if num_threads <= 1:
         loop(0, size, *arguments)
         return
-    first, *others = pairwise(size * i // num_threads for i in range(num_threads + 1))
-    with ThreadPoolExecutor(len(others)) as pool:
-        futures = [pool.submit(loop, *span, *arguments) for span in others]
-        loop(*first, *arguments)
+    # Threads take pieces in turn, as one may share its core with torch's idle, spinning workers.
+    num_pieces = min(size, _PIECES_PER_THREAD * num_threads)
+    pieces = iter(list(pairwise(size * i // num_pieces for i in range(num_pieces + 1))))
+
+    def serve() -> None:
+        for piece in pieces:
+            loop(*piece, *arguments)
+
+    with ThreadPoolExecutor(num_threads - 1) as pool:
+        futures = [pool.submit(serve) for _ in range(num_threads - 1)]
+        serve()
         for future in futures:
             future.result()

@@ -11,7 +11,11 @@ import tempfile
 from benchmarks.speed.measure import Table
 
 _PROGRAM = """
-import time, botorch
+import time
+from botorch import fit_gpytorch_mll
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
 times = [time.perf_counter()]
 from botorch_qsi import *
 from botorch_qsi.test_functions import Hartmann4
@@ -25,7 +29,11 @@ print(times)
 
 
 def delays() -> Table:
-    yield "New process", "Import, after BoTorch's (s)", "Extra time of the first step (s)"
+    yield (
+        "New process",
+        "Import of all names, after BoTorch's (s)",
+        "Extra time of the first step (s)",
+    )
     with tempfile.TemporaryDirectory() as cache:
         for name in ("with an empty cache", "once compiled"):
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}

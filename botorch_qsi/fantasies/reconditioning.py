@@ -30,15 +30,15 @@ class Outcomes(NamedTuple):
     loadings: Tensor  # n_x x b x q x n_s, λ
     slopes: Tensor  # n_x x b x q x r, L⁻¹λ
     residual_root: Tensor  # n_x x b x q x q
-    on_paths: Tensor  # n_x x b x q x P
+    on_paths: Tensor  # n_x x b x q x P, in float32
 
 
 class LatentPaths:
     """One latent's paths, able to say what they would have observed anywhere."""
 
     def __init__(self, latent: Latent, paths: GridPaths, index: int, residuals: Tensor) -> None:
-        self.latent, self.residuals = latent, residuals
-        self.posterior, self.draws = paths.posteriors[index], paths.draws[index]
+        self.latent, self.residuals = latent, residuals.float()
+        self.posterior, self.draws = paths.posteriors[index], paths.draws[index].float()
         rows, pivots = paths.factors[index]
         is_used, columns = pivots >= 0, pivots.clamp_min(0)
         unused = torch.diag_embed((~is_used).double())
@@ -69,14 +69,14 @@ class LatentPaths:
         loadings = loadings.view(size * q, len(self.inverse), -1).transpose(0, 1)
 
         slopes = loadings @ self.inverse
-        on_paths, start = slopes @ self.draws, 0
+        on_paths, start = slopes.float() @ self.draws, 0
         explained = slopes
         if pending is not None:
             # The residuals are correlated so as to leave the outcomes themselves uncorrelated.
             overlap = -slopes @ pending.slopes[:, 0].mT
             link = solve_triangular(pending.residual_root[:, 0].mT, overlap, upper=True, left=False)
             start = link.shape[-1]
-            on_paths = on_paths + link @ self.residuals[:start]
+            on_paths = on_paths + link.float() @ self.residuals[:start]
             explained = torch.cat([slopes, link], dim=-1)
         loadings, slopes, explained, on_paths = (
             tensor.unflatten(1, (size, q)) for tensor in (loadings, slopes, explained, on_paths)
@@ -84,11 +84,11 @@ class LatentPaths:
         own = self.residuals[start : start + q]
         if q == 1:
             residual_root = (1 - explained.square().sum(-1, keepdim=True)).clamp_min(1e-4).sqrt()
-            on_paths = torch.addcmul(on_paths, residual_root, own)
+            on_paths = torch.addcmul(on_paths, residual_root.float(), own)
         else:
             left = torch.eye(q).to(root) * (1 + 1e-4) - explained @ explained.mT
             residual_root = stable_cholesky(left, root.new_ones(q))
-            on_paths = on_paths + residual_root @ own
+            on_paths = on_paths + residual_root.float() @ own
         return Outcomes(X, root, loadings, slopes, residual_root, on_paths)
 
 
@@ -158,9 +158,7 @@ class ReconditionedFantasies:
         if self._counter is None or not torch.equal(self._counter[0], nodes):
             paths, means = self.paths.centred, self.paths.means.expand(-1, -1, -1, len(nodes))
             if pending := [own for own in self._pending if own is not None]:
-                told = [
-                    own.loadings[:, 0].float().mT @ own.on_paths[:, 0].float() for own in pending
-                ]
+                told = [own.loadings[:, 0].float().mT @ own.on_paths[:, 0] for own in pending]
                 shifts = [own.loadings[:, 0].mT @ nodes[..., j].T for j, own in enumerate(pending)]
                 paths = paths - mix(self.view.normals, told).transpose(0, 1)
                 means = means + mix(self.view.normals, shifts).transpose(0, 1)
