@@ -47,7 +47,7 @@ def fit_surrogate(
         train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.
         noisy: Estimate a noise variance for each output, on top of any `train_Yvar`. It is
             also estimated when results at a repeated point disagree.
-        family: `"auto"` chooses the smoothness, additive terms and a warp of the output.
+        family: `"auto"` chooses the smoothness, further terms and a warp of the output.
             `"paper"` is the paper's model: one Matérn kernel, of which the smoothness is chosen.
         warm_start: The previous step's model. The fit starts from its parameters, and searches
             afresh only once the data have grown by a tenth.

@@ -22,6 +22,7 @@ class Structure(NamedTuple):
     nu: float
     additive: bool = False  # adds a one-dimensional term for each input
     tail: str = "none"  # which tail of the output is compressed
+    scales: int = 1  # terms in all the inputs, each with its own variance and ranges
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ class Fit:
 
 
 @cache
-def term_inputs(dim: int, additive: bool) -> np.ndarray:
+def term_inputs(dim: int, structure: Structure) -> np.ndarray:
     """Which inputs each term of the kernel uses, as a `c x d` mask."""
-    full = np.ones((1, dim), dtype=bool)
-    return np.concatenate([full, np.eye(dim, dtype=bool)]) if additive else full
+    full = np.ones((structure.scales, dim), dtype=bool)
+    return np.concatenate([full, np.eye(dim, dtype=bool)]) if structure.additive else full
 
 
 class RestrictedLikelihood:
@@ -67,10 +68,15 @@ class RestrictedLikelihood:
 
     def unpack(self, structure: Structure, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The terms' variances, and their `c x d` inverse ranges."""
-        used = term_inputs(self.dim, structure.additive)
+        used = term_inputs(self.dim, structure)
         rates = np.zeros(used.shape)
         rates[used] = np.exp(-parameters[len(used) : -2])
         return np.exp(parameters[: len(used)]), rates
+
+    @staticmethod
+    def pack(variances: np.ndarray, rates: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The inverse of `unpack`, given the last two parameters."""
+        return np.concatenate([np.log(variances), -np.log(rates[rates > 0]), others])
 
     def kernel(self, fit: Fit, widths: torch.Tensor) -> Kernel:
         """The fitted kernel, for inputs whose box has these widths."""
@@ -84,9 +90,9 @@ class RestrictedLikelihood:
         extra = self.dim * structure.additive
         full_range = math.log(0.4 * math.sqrt(self.dim))
         return np.array(
-            [(-16, 9, -1.0 * structure.additive, 3.0)]
+            [(-16, 9, 1.0 - structure.additive - structure.scales, 3.0)] * structure.scales
             + [(-16, 9, -math.log(self.dim), 3.0)] * extra
-            + [(-4.6, 6.5, full_range, 1.2)] * self.dim
+            + [(-4.6, 6.5, full_range, 1.2)] * self.dim * structure.scales
             + [(-4.6, 6.5, math.log(0.4), 1.0)] * extra
             + [(-7, 5, 0.0, 2.5), (-18, 1, -4.0, 4.0)]
         ).T
@@ -126,7 +132,7 @@ class RestrictedLikelihood:
         by_warp = (residual @ np.imag(z) - (n - 1) * np.imag(log_jacobian)) * 1e20
         gradient = np.concatenate([
             variances * (values @ pairs + trace * (1 + rounding)),
-            by_range[term_inputs(self.dim, structure.additive)],
+            by_range[term_inputs(self.dim, structure)],
             [by_warp, fitted_noise * trace],
         ])  # fmt: skip
         return float(loss), gradient

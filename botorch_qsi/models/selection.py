@@ -26,7 +26,7 @@ class Family:
     """The structures that a fit may choose from, and how it judges them."""
 
     nugget: float  # as a share of the output's variance
-    is_rich: bool  # priors, additive terms and warps
+    is_rich: bool  # priors, further terms and warps
 
 
 FAMILIES = {"auto": Family(1e-8, is_rich=True), "paper": Family(1e-6, is_rich=False)}
@@ -51,7 +51,7 @@ class Selection:
     def from_record(cls, record: dict[str, Any]) -> Selection:
         fits = tuple(
             Fit(
-                Structure(float(fit["nu"]), bool(fit["additive"]), fit["tail"]),
+                Structure(float(fit["nu"]), bool(fit["additive"]), fit["tail"], int(fit["scales"])),
                 tuple(map(float, fit["parameters"])),
                 float(fit["loss"]),
             )
@@ -102,31 +102,46 @@ class Search:
         while (best := self._best()).structure not in visited:
             visited.add(best.structure)
             for structure in self._neighbours(best.structure):
-                if structure not in visited:
-                    self._try(structure, self._start_from(best, structure))
+                for start in self._starts_from(best, structure) if structure not in visited else ():
+                    self._try(structure, start)
 
     def _neighbours(self, structure: Structure) -> Iterator[Structure]:
         yield from (structure._replace(tail=tail) for tail in self.tails)
         yield structure._replace(additive=not structure.additive)
+        yield structure._replace(scales=3 - structure.scales)
+        if structure.scales == 1 and structure.nu == 2.5:
+            # What one term can only call rough may be smooth at two scales.
+            yield structure._replace(scales=2, nu=math.inf)
         index = SMOOTHNESSES.index(structure.nu)
         yield from (structure._replace(nu=nu) for nu in SMOOTHNESSES[max(index - 1, 0) : index + 2])
 
     def _fresh_start(self, structure: Structure, stretch: float | np.ndarray) -> np.ndarray:
         start = self.likelihood.table(structure)[2]
-        start[len(term_inputs(self.likelihood.dim, structure.additive)) : -2] += stretch
+        start[len(term_inputs(self.likelihood.dim, structure)) : -2] += stretch
         return start
 
-    def _start_from(self, fit: Fit, structure: Structure) -> np.ndarray:
-        dim, known = self.likelihood.dim, np.array(fit.parameters)
-        start = known.copy()
-        if structure.additive != fit.structure.additive:
-            start = self._fresh_start(structure, 0.0)
-            if structure.additive:
-                start[0], start[dim + 1 : 2 * dim + 1] = known[0] - 1, known[1 : dim + 1]
-            start[-2:] = known[-2:]
-        if structure.tail != fit.structure.tail:
-            start[-2] = 0.0
-        return start
+    def _starts_from(self, fit: Fit, structure: Structure) -> Iterator[np.ndarray]:
+        """Starts for a structure that differs little from a fitted one."""
+        likelihood, old, known = self.likelihood, fit.structure, np.array(fit.parameters)
+        others = known[-2:] * [structure.tail == old.tail, 1]
+        variances, rates = likelihood.unpack(old, known)
+        if structure.scales > old.scales:
+            # A weaker term for the detail, whose ranges are far from the first one's.
+            shifts = np.random.default_rng(likelihood.size).normal(0.5, 0.7, (2, likelihood.dim))
+            for own in np.exp(shifts) * [
+                rates[0],
+                np.full_like(rates[0], 2 / len(rates[0]) ** 0.5),
+            ]:
+                detail = np.insert(variances, 1, min(variances[0], 1.0) / 10)
+                yield likelihood.pack(detail, np.insert(rates, 1, own, axis=0), others)
+        elif structure.additive > old.additive:
+            fresh = likelihood.unpack(structure, self._fresh_start(structure, 0.0))
+            fresh[0][: old.scales], fresh[1][: old.scales] = variances / math.e, rates
+            yield likelihood.pack(*fresh, others)
+        elif structure.scales < old.scales or structure.additive < old.additive:
+            yield np.concatenate([self._fresh_start(structure, 0.0)[:-2], others])
+        else:
+            yield likelihood.pack(variances, rates, others)
 
     def _try(self, structure: Structure, start: np.ndarray) -> None:
         fit = self.likelihood.optimise(structure, start)
@@ -143,10 +158,10 @@ class Search:
 
     def _admits(self, fit: Fit) -> bool:
         """Whether a fit from another model can serve as a start here."""
-        nu, additive, tail = fit.structure
+        nu, additive, tail, scales = fit.structure
         return (
             nu in SMOOTHNESSES
             and tail in self.tails
-            and (self.family.is_rich or not additive)
+            and (scales in (1, 2) if self.family.is_rich else (scales, additive) == (1, False))
             and len(fit.parameters) == self.likelihood.table(fit.structure).shape[1]
         )

@@ -159,8 +159,10 @@ def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
 
 
 def _describe(output: Output) -> str:
-    nu, additive, tail = output.selection.fits[0].structure
+    nu, additive, tail, scales = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if nu > 3 else f"Matérn {Fraction(nu)} kernel"]
+    if scales > 1:
+        parts[0] += " at two scales"
     if additive:
         parts.append("plus one term per input")
     if tail != "none":

@@ -73,7 +73,7 @@ def test_the_likelihoods_gradient_matches_finite_differences(nu, tail):
     X = uniform(0, 15, 2).numpy()
     warps = WarpFamily(np.exp(3 * X[:, 0] * X[:, 1]), np.array([2.0]))
     likelihood = RestrictedLikelihood(X, warps, np.full(15, 1e-4), True, True)
-    structure = Structure(nu, True, tail)
+    structure = Structure(nu, True, tail, 2)
     point = likelihood.table(structure)[2]
     numeric = approx_fprime(point, lambda p: likelihood(p, structure)[0], 1e-6)
     np.testing.assert_allclose(likelihood(point, structure)[1], numeric, atol=1e-3)

@@ -36,6 +36,7 @@ def warped():
         (lambda X: -steep(X), "lower tail"),
         (lambda X: (9 * X[:, 0]).sin() + (8 * X[:, 1]).cos(), "one term per input"),
         (lambda X: (X[:, 0] - X[:, 1]).abs(), "Matérn"),
+        (lambda X: 20 * X.prod(-1) + (-20 * (X - 0.5).square().sum(-1)).exp(), "two scales"),
     ],
 )
 def test_auto_chooses_what_the_data_call_for(function, words):
