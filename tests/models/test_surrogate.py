@@ -35,7 +35,7 @@ def warped():
         (steep, "upper tail"),
         (lambda X: -steep(X), "lower tail"),
         (lambda X: (9 * X[:, 0]).sin() + (8 * X[:, 1]).cos(), "one term per input"),
-        (lambda X: (X[:, 0] - X[:, 1]).abs(), "Matérn"),
+        (lambda X: sum((2**k * ramp(X) + k * X[:, 0]).sin() / 2**k for k in range(9)), "Matérn"),
         (lambda X: 20 * X.prod(-1) + (-20 * (X - 0.5).square().sum(-1)).exp(), "two scales"),
     ],
 )
