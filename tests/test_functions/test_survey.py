@@ -31,3 +31,19 @@ def test_a_damaged_file_says_where(tmp_path, text, cause):
     (tmp_path / "survey.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
         Volcano(tmp_path / "survey.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["ulos,x,y,z,note\n4,1,2,3,checked\n", '"""x"" ""y"" ""z"" ""ulos"""\n"""a"" 1 2 3 4"\n'],
+)
+def test_other_columns_and_lines_quoted_whole(tmp_path, text):
+    (path := tmp_path / "survey.csv").write_text(text)
+    assert read_survey(path).tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!"])
+def test_a_spreadsheet_error_is_not_a_comment(tmp_path, error):
+    (path := tmp_path / "survey.csv").write_text(f"{error},2,3,4\n1,2,3,4\n")
+    with pytest.raises(ValueError, match="line 1"):
+        read_survey(path)
