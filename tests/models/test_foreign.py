@@ -12,7 +12,7 @@ from botorch.models import (
 )
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
 from botorch.sampling import SobolQMCNormalSampler
-from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, RBFKernel, RQKernel, ScaleKernel
 
 from botorch_qsi import QSISUR, CriticalRegion, QuantileSetEstimate
 from botorch_qsi.points import product_points
@@ -44,6 +44,11 @@ MODELS = {
         stock_gp(X, ONE, covar_module=ScaleKernel(RBFKernel()) + LinearKernel()),
         ABOVE,
     ),
+    "two outputs, own kernel": lambda: (
+        stock_gp(X, Y, covar_module=RQKernel(batch_shape=torch.Size([2]))),
+        CriticalRegion.outside(upper=[3.0, 4.0]),
+    ),
+    "subclass": lambda: (type("Own", (SingleTaskGP,), {})(X, ONE).eval(), ABOVE),
     "float32": lambda: (stock_gp(X.float(), ONE.float(), 1e-2), ABOVE),
     "two outputs": lambda: (stock_gp(X, Y), CriticalRegion.outside(upper=[3.0, 4.0])),
     "list": lambda: (
