@@ -33,7 +33,7 @@ class Polished(QSISUR):
                 1,
                 1,
                 batch_initial_conditions=start,
-                options={"maxiter": 8},
+                options={"maxiter": 15},
             )[0]
         if self(start) > 0:
             self.ratios.append((self(self.point[None]) / self(start)).item())

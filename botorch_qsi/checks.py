@@ -45,6 +45,11 @@ def as_rows(value: Any, name: str, width: int, *, finite: bool = True) -> Tensor
     return tensor
 
 
+def by_name(table: Any, names: list[str]) -> Any:
+    """Pick a data frame's columns by name, if it has them all. Anything else is read in order."""
+    return table[names] if set(names) <= set(getattr(table, "columns", ())) else table
+
+
 def as_variances(value: Any, name: str, like: Tensor) -> Tensor:
     """Read noise variances, one for each value of the `n x m` table `like` or one for all."""
     variances = as_tensor(value, name, finite=False)

@@ -21,6 +21,7 @@ from botorch_qsi.checks import (
     as_rows,
     as_seed,
     as_tensor,
+    by_name,
     check_choice,
     check_type,
 )
@@ -181,7 +182,7 @@ class QuantileSetEstimate:
         return self._screen.on_paths(statistic, x, self._draws, precision=1e-3)
 
     def _per_design(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
-        designs = as_tensor(x, "x")
+        designs = as_tensor(by_name(x, self.problem.design_names), "x")
         batch = designs.shape[:-1] if designs.dim() > 2 else None
         designs = as_rows(
             designs.flatten(0, -2) if batch else designs, "x", self.problem.design_dim

@@ -29,7 +29,7 @@ from botorch_qsi.fantasies.sampler import normal_rule
 from botorch_qsi.points import in_chunks, product_points
 from botorch_qsi.problem import QSIProblem
 
-_DEFAULT_SMOOTHING = 0.05
+_DEFAULT_SMOOTHING = 0.15
 
 
 class QSISUR(SetAcquisition):
@@ -48,8 +48,8 @@ class QSISUR(SetAcquisition):
         num_candidates: How many points `candidates()` offers; 250 by default.
         fantasies: `"reconditioning"` updates cached paths. `"model"` calls `model.fantasize`,
             which gives the same values far more slowly.
-        smoothing: The width of the smoothed indicator, in posterior standard deviations. By
-            default the criterion is exact, but for a width of 0.05 when X needs a gradient.
+        smoothing: The reach of the smoothed indicator, in posterior standard deviations. By
+            default the criterion is exact, but for a reach of 0.15 when X needs a gradient.
         posterior_transform: A linear map from the model's outputs to those that C limits.
         X_pending: `n x d` points that are being evaluated. Values are those of X and them jointly.
         seed: Makes the function deterministic.

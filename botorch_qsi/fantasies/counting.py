@@ -6,10 +6,13 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
+
+from botorch_qsi.fantasies.smoothing import soft_weight
 
 _WEIGHT_UNITS = 2**30
 
@@ -51,14 +54,16 @@ class CountingRule:
         """π, as `...`."""
         return self.is_member(excesses).double().mean(-1)
 
-    def smooth_membership(self, scores: Tensor, smoothing: float) -> Tensor:
-        """π with both indicators softened, from excesses in units of their standard deviation."""
-        inside = torch.sigmoid(scores * (-1 / smoothing))
-        inside = inside[..., 0, :, :] if inside.shape[-3] == 1 else inside.prod(-3)
+    def smooth_membership(
+        self, paths: Tensor, means: Tensor, deviations: Tensor, smoothing: float
+    ) -> Tensor:
+        """π as `N x n_x`, with both indicators softened. Shapes are as in `PathCounter`."""
+        scale = 1 / (smoothing * deviations.clamp_min(1e-18))
+        inside = soft_weight(paths * scale, means * scale, self.weights)
         # Half a point's weight beyond the limit, or a tie would count as a half.
         half = self.one_point / 2 * (-1 if self.is_complement else 1)
-        slack = self.limit + half - self.weights.to(inside) @ inside
-        below = torch.sigmoid(slack / (4 * smoothing * self.one_point)).mean(-1).double()
+        slack = self.limit + half - inside
+        below = torch.sigmoid(slack / (1.5 * smoothing * self.one_point)).mean(-1)
         return 1 - below if self.is_complement else below
 
 
@@ -90,7 +95,7 @@ class PathCounter:
         self, paths: Tensor, means: Tensor, deviations: Tensor, rule: CountingRule
     ) -> None:
         self.paths, self.means, self.rule = paths.float(), means.float(), rule
-        self.deviations = deviations.float().clamp_min(1e-18)
+        self.deviations = deviations
 
     def membership(self, update: Update, smoothing: float = 0.0) -> Tensor:
         """π as `N x b x n_x`, on the device of `update`. With smoothing, it has gradients."""
@@ -114,7 +119,7 @@ class PathCounter:
             _padded(update.nodes.T, bars.shape[-1]),
             update.normals,
         )
-        arrays = [tensor.detach().float().contiguous().numpy() for tensor in tensors]
+        arrays = [_as_array(tensor) for tensor in tensors]
         counts = torch.zeros(size, num_x, num_nodes, dtype=torch.int32)
         work = size * num_nodes * self.paths.numel() // 8
         weights, limit = self.rule.weights.numpy(), self.rule.limit
@@ -141,8 +146,8 @@ class PathCounter:
 
     def in_torch(self, update: Update, smoothing: float = 0.0) -> Tensor:
         """The same in plain torch, a candidate and a few x at a time."""
-        device = update.loadings.device
-        nodes, normals = (t.to(device, torch.float32) for t in (update.nodes, update.normals))
+        device, dtype = update.loadings.device, torch.double if smoothing else torch.float32
+        nodes, normals = (t.to(device, dtype) for t in (update.nodes, update.normals))
 
         def count(block: slice, loadings: Tensor, outcomes: Tensor) -> Tensor:
             pulls = normals[:, None] * loadings.mT[:, None]
@@ -150,9 +155,8 @@ class PathCounter:
             means = self.means[block].to(device) + pulls @ nodes.T
             if not smoothing:
                 return self.rule.membership(paths + means.movedim(-1, 0)[..., None])
-            unit = self.deviations[block].to(device)
-            scores = paths / unit + (means / unit).movedim(-1, 0)[..., None]
-            return self.rule.smooth_membership(scores, smoothing)
+            deviations = self.deviations[block].to(device)
+            return self.rule.smooth_membership(paths, means, deviations, smoothing)
 
         def serve(*arguments: object) -> Tensor:
             # Recomputing in the backward pass keeps one block in memory, not all of them.
@@ -160,10 +164,10 @@ class PathCounter:
                 return checkpoint(count, *arguments, use_reentrant=False, preserve_rng_state=False)
             return count(*arguments)  # type: ignore[arg-type]
 
-        step = max(1, 2**20 // (len(nodes) * self.paths[0].numel()))
+        step = max(1, 2**21 // (len(nodes) * self.paths[0].numel()))
         blocks = [slice(start, start + step) for start in range(0, len(self.paths), step)]
         candidates = zip(
-            update.loadings.float().unbind(1), update.outcomes.float().unbind(1), strict=True
+            update.loadings.to(dtype).unbind(1), update.outcomes.to(dtype).unbind(1), strict=True
         )
         return torch.stack(
             [
@@ -172,6 +176,12 @@ class PathCounter:
             ],
             dim=1,
         )
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    """Contiguous float32, in one copy at most."""
+    layout = torch.contiguous_format
+    return tensor.detach().to(torch.float32, memory_format=layout).contiguous().numpy()
 
 
 def _padded(tensor: Tensor, size: int) -> Tensor:

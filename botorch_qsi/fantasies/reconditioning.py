@@ -30,15 +30,15 @@ class Outcomes(NamedTuple):
     loadings: Tensor  # n_x x b x q x n_s, λ
     slopes: Tensor  # n_x x b x q x r, L⁻¹λ
     residual_root: Tensor  # n_x x b x q x q
-    on_paths: Tensor  # n_x x b x q x P, in float32
+    on_paths: Tensor  # n_x x b x q x P
 
 
 class LatentPaths:
     """One latent's paths, able to say what they would have observed anywhere."""
 
     def __init__(self, latent: Latent, paths: GridPaths, index: int, residuals: Tensor) -> None:
-        self.latent, self.residuals = latent, residuals.float()
-        self.posterior, self.draws = paths.posteriors[index], paths.draws[index].float()
+        self.latent, self.residuals = latent, residuals
+        self.posterior, self.draws = paths.posteriors[index], paths.draws[index]
         rows, pivots = paths.factors[index]
         is_used, columns = pivots >= 0, pivots.clamp_min(0)
         unused = torch.diag_embed((~is_used).double())
@@ -69,26 +69,29 @@ class LatentPaths:
         loadings = loadings.view(size * q, len(self.inverse), -1).transpose(0, 1)
 
         slopes = loadings @ self.inverse
-        on_paths, start = slopes.float() @ self.draws, 0
+        # Single precision serves for counting, but its rounding would upset a line search.
+        dtype = torch.double if X.requires_grad else torch.float32
+        residuals = self.residuals.to(dtype)
+        on_paths, start = slopes.to(dtype) @ self.draws.to(dtype), 0
         explained = slopes
         if pending is not None:
             # The residuals are correlated so as to leave the outcomes themselves uncorrelated.
             overlap = -slopes @ pending.slopes[:, 0].mT
             link = solve_triangular(pending.residual_root[:, 0].mT, overlap, upper=True, left=False)
             start = link.shape[-1]
-            on_paths = on_paths + link.float() @ self.residuals[:start]
+            on_paths = on_paths + link.to(dtype) @ residuals[:start]
             explained = torch.cat([slopes, link], dim=-1)
         loadings, slopes, explained, on_paths = (
             tensor.unflatten(1, (size, q)) for tensor in (loadings, slopes, explained, on_paths)
         )
-        own = self.residuals[start : start + q]
+        own = residuals[start : start + q]
         if q == 1:
             residual_root = (1 - explained.square().sum(-1, keepdim=True)).clamp_min(1e-4).sqrt()
-            on_paths = torch.addcmul(on_paths, residual_root.float(), own)
+            on_paths = torch.addcmul(on_paths, residual_root.to(dtype), own)
         else:
             left = torch.eye(q).to(root) * (1 + 1e-4) - explained @ explained.mT
             residual_root = stable_cholesky(left, root.new_ones(q))
-            on_paths = on_paths + residual_root.float() @ own
+            on_paths = on_paths + residual_root.to(dtype) @ own
         return Outcomes(X, root, loadings, slopes, residual_root, on_paths)
 
 
@@ -129,8 +132,10 @@ class ReconditionedFantasies:
         """π as `n_x`, before any fantasy."""
         if not smoothing:
             return self.rule.membership(self.paths.excesses())
-        scores = self.paths.excesses() / self.paths.deviations.float().clamp_min(1e-18)
-        return self.rule.smooth_membership(scores, smoothing)
+        paths = self.paths
+        return self.rule.smooth_membership(paths.centred, paths.means, paths.deviations, smoothing)[
+            0
+        ]
 
     def membership(self, X: Tensor, nodes: Tensor, smoothing: float = 0.0) -> Tensor:
         """π as `N x b x n_x`, after observing the pending points and `b x q x d` candidates.
@@ -167,6 +172,5 @@ class ReconditionedFantasies:
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
-    """Join the latents' outcomes, in the float32 that the counting kernel reads."""
-    parts = [part.to(torch.float32, memory_format=torch.contiguous_format) for part in parts]
+    """Join the latents' outcomes."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)

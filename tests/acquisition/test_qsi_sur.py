@@ -8,6 +8,7 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from torch.testing import assert_close
 
 from botorch_qsi import QSISUR, CriticalRegion, IntegrationGrid, fit_surrogate
+from botorch_qsi.test_functions import Hartmann4
 from tests.helpers import MEASURES, brute_force, small_grid, stock_gp, unit_problem, waves
 
 X = unit_problem().initial_design(8, seed=0)
@@ -135,12 +136,14 @@ def test_the_smoothed_gradient_matches_finite_differences(f1, f1_model):
 
 
 @pytest.mark.parametrize("q", [1, 2])
-def test_optimize_acqf_is_as_good_as_the_best_candidate(f1, f1_model, q):
-    acqf = QSISUR(f1_model, f1.problem, seed=0, num_x=10, num_s=64)
+def test_optimize_acqf_improves_on_the_best_candidate(q):
+    function = Hartmann4()
+    problem, points = function.problem, function.problem.initial_design(seed=0)
+    acqf = QSISUR(fit_surrogate(points, function(points), problem), problem, seed=0, num_s=64)
     starts = acqf.initial_conditions(2, q)
     options = {"batch_initial_conditions": starts, "options": {"maxiter": 10}}
-    point, _ = optimize_acqf(acqf, f1.problem.bounds, q, 2, **options)
-    assert acqf(point[None]) >= acqf(starts).max()
+    point, _ = optimize_acqf(acqf, problem.bounds, q, 2, **options)
+    assert acqf(point[None]) > acqf(starts).max()
 
 
 def test_the_input_constructor_passes_our_options_and_drops_the_direction(f1, f1_model):

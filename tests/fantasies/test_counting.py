@@ -1,6 +1,7 @@
 import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_qsi import GaussHermiteSampler
+from botorch_qsi.fantasies import smoothing
 from botorch_qsi.fantasies.counting import CountingRule, PathCounter, Update
 from botorch_qsi.fantasies.sampler import normal_rule
 
@@ -50,6 +52,21 @@ def test_an_exact_tie_is_in_the_set_and_one_more_point_is_not(size, share, compl
     fails = torch.arange(size)[:, None] < torch.tensor([count, count + 1])
     excesses = torch.where(fails ^ complement, -1.0, 1.0)
     assert rule.is_member(excesses[None]).tolist() == [True, False]
+
+
+@given(st.integers(0), *(st.integers(1, most) for most in (3, 9, 20, 4)))
+def test_the_soft_count_and_its_gradient_equal_plain_torch(
+    seed, faces, num_s, num_paths, num_nodes
+):
+    normal = partial(
+        torch.randn, generator=torch.Generator().manual_seed(seed % 2**32), dtype=float
+    )
+    paths, shifts = normal(2, faces, num_s, num_paths), 3 * normal(2, faces, num_s, num_nodes)
+    inputs, weights = (paths.requires_grad_(), shifts.requires_grad_()), normal(num_s).abs()
+    results = [count(*inputs, weights) for count in (smoothing.soft_weight, smoothing.in_torch)]
+    torch.testing.assert_close(*results)
+    upstream = normal(results[0].shape)
+    torch.testing.assert_close(*(torch.autograd.grad(own, inputs, upstream) for own in results))
 
 
 def test_threads_and_forked_workers_agree():

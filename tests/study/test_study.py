@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition import qPosteriorStandardDeviation
@@ -67,6 +68,14 @@ def test_results_answer_pending_points_in_any_order_even_rounded(order):
     for count, row in enumerate(order, 1):
         study.tell(X[row].round(decimals=4), ramp(X[row]))
         assert len(study.pending_X) == 6 - count
+
+
+def test_data_frames_are_read_by_name():
+    study, X = new_study(), unit_problem().initial_design(10, seed=0)
+    table = pd.DataFrame({"s1": X[:, 1], "y": ramp(X), "x1": X[:, 0]})
+    study.tell(table, table["y"])
+    assert torch.equal(study.train_X, X)
+    assert torch.equal(study.estimate().contains(table), X[:, 0] <= 0.3)
 
 
 def test_pending_points_are_not_asked_again():

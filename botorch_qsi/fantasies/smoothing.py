@@ -1,0 +1,54 @@
+"""The weight of a path in the box, with a softened indicator so that it has a gradient."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+
+def soft_weight(paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
+    """The `N x n_x x P` weight of the s-points at which `paths + shifts` is below 0 on every face.
+
+    The indicator falls from 1 to 0, as a cubic, between -1 and 1.
+
+    Args:
+        paths: `n_x x f x n_s x P`.
+        shifts: `n_x x f x n_s x N`.
+        weights: `n_s`.
+    """
+    serve: Any = _Compiled.apply if paths.device.type == "cpu" else in_torch
+    return serve(*(tensor.to(paths.device, torch.double) for tensor in (paths, shifts, weights)))
+
+
+def in_torch(paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
+    """`soft_weight` in plain torch: for other devices, and the compiled loop's oracle."""
+    t = (paths + shifts.movedim(-1, 0)[..., None]).clamp(-1, 1)
+    return weights @ (0.5 - t * (0.75 - t.square() / 4)).prod(-3)
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
+        context.save_for_backward(paths, shifts, weights)
+        result = paths.new_zeros(shifts.shape[-1], len(paths), paths.shape[-1])
+        _run(False, paths, shifts, weights, result, paths[:0], shifts[:0])
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        paths, shifts, weights = context.saved_tensors
+        gradients = paths.new_zeros(paths.shape), shifts.new_zeros(shifts.shape)
+        _run(True, paths, shifts, weights, upstream, *gradients)
+        return *gradients, None
+
+
+def _run(is_backward: bool, *tensors: Tensor) -> None:
+    from botorch_qsi.compiled import run_in_threads
+    from botorch_qsi.fantasies.smoothing_loop import weigh_softly
+
+    arrays = [tensor.detach().contiguous().numpy() for tensor in tensors]
+    run_in_threads(weigh_softly, len(arrays[0]), arrays[0].size * 8, is_backward, *arrays)
