@@ -13,7 +13,7 @@ import numpy as np
 
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import METHODS
-from botorch_qsi.benchmark.run import read_run
+from botorch_qsi.benchmark.run import NUM_DESIGNS, read_run
 from botorch_qsi.text import write_atomically
 
 LEVELS = {"median": 0.5, "q75": 0.75, "q95": 0.95}
@@ -53,6 +53,7 @@ def write_report(folder: Path, data: Path | None) -> str:
         for step, errors in sorted(curve.items())
     ]
     table = _table(list({tuple(row[f] for f in Series._fields): row for row in summary}.values()))
+    table += _calibration([row for row in rows if row["expected_error"] is not None])
     write_atomically(folder / "results.csv", _csv(rows))
     write_atomically(folder / "summary.csv", _csv(summary))
     write_atomically(folder / "summary.md", table)
@@ -73,6 +74,21 @@ def _quantiles(prefix: str, errors: Any) -> dict[str, float | None]:
         prefix + name: None if errors is None else round(float(np.quantile(errors, level)), 6)
         for name, level in LEVELS.items()
     }
+
+
+def _calibration(rows: list[dict[str, Any]]) -> str:
+    """How often the model knew how wrong it was."""
+    lines = []
+    for family in sorted({row["family"] for row in rows}):
+        own = [row for row in rows if row["family"] == family]
+        for name, part in (
+            ("on initial designs", [row for row in own if row["step"] == 0]),
+            ("after them", [row for row in own if row["step"] > 0]),
+        ):
+            count = sum(row["error"] <= 3 * row["expected_error"] + 1 / NUM_DESIGNS for row in part)
+            lines.append(f"- {family}, {name}: {count} of {len(part)} scores\n")
+    heading = "\nThe error was within three times the expected one, plus one cell:\n\n"
+    return heading + "".join(lines) if lines else ""
 
 
 def _csv(rows: list[dict[str, Any]]) -> str:

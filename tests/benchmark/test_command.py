@@ -48,6 +48,13 @@ def test_a_benchmark_resumes_and_reports_all_its_runs(tmp_path, capsys):
     assert (tmp_path / "qsi-benchmark" / "f1.png").exists()
 
 
+def test_the_expected_error_is_set_against_the_true_one(capsys):
+    assert main([*SMALL, "--runs", "1", "--stride", "2", "--expected-error"]) == 0
+    last = table("qsi-benchmark/results.csv")[-1]
+    is_within = float(last["error"]) <= 3 * float(last["expected_error"]) + 1 / 4096
+    assert f"auto, after them: {is_within:d} of 1 scores" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("option", ["--workers", "--scheduler"])
 def test_parallel_runs_equal_serial_ones(request, option):
     value = (
