@@ -1,7 +1,7 @@
 """Is `optimize_acqf` worth its cost? Run as `python -m benchmarks.continuous`.
 
 Each study is run twice: on the discrete candidates, and on the point that `optimize_acqf` finds
-from the best of them. Gains are those of the exact criterion.
+from the best two of them. Gains are those of the exact criterion.
 """
 
 from __future__ import annotations
@@ -25,25 +25,20 @@ class Polished(QSISUR):
     def __init__(self, *arguments: object, seed: int) -> None:
         super().__init__(*arguments, seed=seed)
         self.point = None
-        start = self.initial_conditions(1)
+        starts, bounds = self.initial_conditions(2), self.problem.bounds
         with warnings.catch_warnings(action="ignore"):  # of line searches that stop early
-            self.point = optimize_acqf(
-                self,
-                self.problem.bounds,
-                1,
-                1,
-                batch_initial_conditions=start,
-                options={"maxiter": 15},
-            )[0]
-        if self(start) > 0:
-            self.ratios.append((self(self.point[None]) / self(start)).item())
+            self.point, _ = optimize_acqf(
+                self, bounds, 1, 2, batch_initial_conditions=starts, options={"maxiter": 10}
+            )
+        if (best := self(starts[:1])) > 0:
+            self.ratios.append((self(self.point[None]) / best).item())
 
     def candidates(self) -> Tensor:
         return super().candidates() if self.point is None else self.point
 
 
 if __name__ == "__main__":
-    for function, steps, runs in ((ModifiedBranin(), 10, 8), (Hartmann4(), 40, 6)):
+    for function, steps, runs in ((ModifiedBranin(), 10, 8), (Hartmann4(), 30, 6)):
         Polished.ratios.clear()
         for kind in (QSISUR, Polished):
             errors, start = [], time.perf_counter()

@@ -29,7 +29,7 @@ from botorch_qsi.fantasies.sampler import normal_rule
 from botorch_qsi.points import in_chunks, product_points
 from botorch_qsi.problem import QSIProblem
 
-_DEFAULT_SMOOTHING = 0.15
+_DEFAULT_SMOOTHING = 0.05
 
 
 class QSISUR(SetAcquisition):
@@ -49,7 +49,7 @@ class QSISUR(SetAcquisition):
         fantasies: `"reconditioning"` updates cached paths. `"model"` calls `model.fantasize`,
             which gives the same values far more slowly.
         smoothing: The reach of the smoothed indicator, in posterior standard deviations. By
-            default the criterion is exact, but for a reach of 0.15 when X needs a gradient.
+            default the criterion is exact, but for a reach of 0.05 when X needs a gradient.
         posterior_transform: A linear map from the model's outputs to those that C limits.
         X_pending: `n x d` points that are being evaluated. Values are those of X and them jointly.
         seed: Makes the function deterministic.

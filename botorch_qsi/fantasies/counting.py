@@ -60,10 +60,11 @@ class CountingRule:
         """π as `N x n_x`, with both indicators softened. Shapes are as in `PathCounter`."""
         scale = 1 / (smoothing * deviations.clamp_min(1e-18))
         inside = soft_weight(paths * scale, means * scale, self.weights)
-        # Half a point's weight beyond the limit, or a tie would count as a half.
-        half = self.one_point / 2 * (-1 if self.is_complement else 1)
-        slack = self.limit + half - inside
-        below = torch.sigmoid(slack / (1.5 * smoothing * self.one_point)).mean(-1)
+        edge, first = float(self.limit), int(self.weights[0])
+        if (self.weights == first).all():
+            # Midway between the counts on either side, or one of them would be blurred.
+            edge = (self.limit // first + 0.5) * first
+        below = torch.sigmoid((edge - inside) / (1.5 * smoothing * self.one_point)).mean(-1)
         return 1 - below if self.is_complement else below
 
 

@@ -126,6 +126,15 @@ def test_a_greedy_batch_gains_more_than_its_first_point(acqf):
     assert acqf(batch[None]) > 1.5 * acqf(batch[:1, None])
 
 
+@pytest.mark.parametrize("alpha", [0.25, 0.3, 0.34])
+@pytest.mark.parametrize("region", [CriticalRegion(lower=1), CriticalRegion.outside(0, 1)])
+def test_the_smoothed_criterion_tends_to_the_exact_one(alpha, region):
+    problem, model = unit_problem(region, alpha), stock_gp(X, Y[:, :1])
+    exact, smooth = (QSISUR(model, problem, num_s=20, smoothing=h, seed=0) for h in (None, 1e-5))
+    points = exact.candidates()[:5, None]
+    assert_close(smooth(points), exact(points), rtol=0, atol=2e-3)
+
+
 def test_the_smoothed_gradient_matches_finite_differences(f1, f1_model):
     smooth = QSISUR(f1_model, f1.problem, seed=0, num_x=8, smoothing=0.3, measure="variance")
     point = (smooth.candidates()[:1, None] + 0.2).requires_grad_()
