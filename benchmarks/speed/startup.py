@@ -16,6 +16,7 @@ from botorch import fit_gpytorch_mll
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from scipy import stats
 times = [time.perf_counter()]
 from botorch_qsi import *
 from botorch_qsi.test_functions import Hartmann4
@@ -31,7 +32,7 @@ print(times)
 def delays() -> Table:
     yield (
         "New process",
-        "Import of all names, after BoTorch's (s)",
+        "Import of all names, after BoTorch's and SciPy's (s)",
         "Extra time of the first step (s)",
     )
     with tempfile.TemporaryDirectory() as cache:

@@ -45,7 +45,7 @@ MODELS: dict[str, Callable[..., Model]] = {
 def against_the_yardstick() -> Table:
     yield "Step", "Model", "Seconds", "Times the yardstick's speed"
     # Whatever else the machine does can only slow the yardstick, which would flatter us.
-    yardstick = min(stock_step_seconds() for _ in range(3))
+    yardstick = min(map(stock_step_seconds, range(5)))
     yield "stock `fantasize`, f1's sizes", "SingleTaskGP", f"{yardstick:.1f}", "1"
     ours = ["auto", "paper"]
     for name, function, n, kind, models in (

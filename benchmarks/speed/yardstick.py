@@ -18,9 +18,9 @@ SCREENED, KEPT, NUM_S, PATHS, FANTASIES, CANDIDATES = 500, 40, 100, 100, 10, 250
 
 
 @torch.no_grad()
-def stock_step_seconds() -> float:
+def stock_step_seconds(seed: int) -> float:
     """Screening, plus the time of all candidates as scaled from that of nine."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(seed)
     X, x, s = (
         torch.rand(shape, generator=generator, dtype=torch.double)
         for shape in ((20, 2), (SCREENED, 1), (NUM_S, 1))
@@ -36,5 +36,6 @@ def stock_step_seconds() -> float:
         return tau(model.fantasize(candidate[None], sampler), blocks[:KEPT, None])
 
     with warnings.catch_warnings(action="ignore"):  # of the jitter that each block needs
+        screening = seconds(partial(tau, model, blocks))
         each = statistics.median(seconds(partial(value, point)) for point in blocks[:9, 0])
-        return seconds(partial(tau, model, blocks)) + CANDIDATES * each
+    return screening + CANDIDATES * each
