@@ -10,6 +10,7 @@ References
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -113,12 +114,7 @@ class QSISUR(SetAcquisition):
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The relative gain of each batch of `batch x q x d` points, as `batch`; 0 if H is 0."""
-        smoothing = self._smoothing_for(X)
-        now = (
-            self._integrate(self.fantasies.current_membership(smoothing))
-            if smoothing
-            else self.uncertainty
-        )
+        now = self._smoothed_uncertainty if self._smoothing_for(X) else self.uncertainty
         gain = now - self.expected_uncertainty(X).double()
         return (gain / now if self.uncertainty > 0 and now > 0 else 0 * gain.abs()).to(X)
 
@@ -180,6 +176,11 @@ class QSISUR(SetAcquisition):
     def _integrate(self, membership: Tensor) -> Tensor:
         """H, from π at each x of the grid."""
         return MEASURES[self.measure](membership) @ self.grid.x_weights.to(membership)
+
+    @cached_property
+    def _smoothed_uncertainty(self) -> Tensor:
+        membership = self.fantasies.current_membership(self.smoothing or _DEFAULT_SMOOTHING)
+        return self._integrate(membership)
 
     def _smoothing_for(self, X: Tensor) -> float:
         return self.smoothing or _DEFAULT_SMOOTHING * (X.requires_grad and torch.is_grad_enabled())

@@ -132,10 +132,8 @@ class ReconditionedFantasies:
         """π as `n_x`, before any fantasy."""
         if not smoothing:
             return self.rule.membership(self.paths.excesses())
-        paths = self.paths
-        return self.rule.smooth_membership(paths.centred, paths.means, paths.deviations, smoothing)[
-            0
-        ]
+        moments = self.paths.means, self.paths.deviations
+        return self.rule.smooth_membership(self.paths.centred, *moments, smoothing)[0]
 
     def membership(self, X: Tensor, nodes: Tensor, smoothing: float = 0.0) -> Tensor:
         """π as `N x b x n_x`, after observing the pending points and `b x q x d` candidates.

@@ -102,7 +102,9 @@ class Search:
         while (best := self._best()).structure not in visited:
             visited.add(best.structure)
             for structure in self._neighbours(best.structure):
-                for start in self._starts_from(best, structure) if structure not in visited else ():
+                if structure in visited:
+                    continue
+                for start in self._starts_from(best, structure):
                     self._try(structure, start)
 
     def _neighbours(self, structure: Structure) -> Iterator[Structure]:
@@ -128,12 +130,10 @@ class Search:
         if structure.scales > old.scales:
             # A weaker term for the detail, whose ranges are far from the first one's.
             shifts = np.random.default_rng(likelihood.size).normal(0.5, 0.7, (2, likelihood.dim))
-            for own in np.exp(shifts) * [
-                rates[0],
-                np.full_like(rates[0], 2 / len(rates[0]) ** 0.5),
-            ]:
-                detail = np.insert(variances, 1, min(variances[0], 1.0) / 10)
-                yield likelihood.pack(detail, np.insert(rates, 1, own, axis=0), others)
+            even = np.full(likelihood.dim, 2 / likelihood.dim**0.5)
+            with_detail = np.insert(variances, 1, min(variances[0], 1.0) / 10)
+            for own in np.exp(shifts) * [rates[0], even]:
+                yield likelihood.pack(with_detail, np.insert(rates, 1, own, axis=0), others)
         elif structure.additive > old.additive:
             fresh = likelihood.unpack(structure, self._fresh_start(structure, 0.0))
             fresh[0][: old.scales], fresh[1][: old.scales] = variances / math.e, rates
