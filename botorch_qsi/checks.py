@@ -50,6 +50,11 @@ def by_name(table: Any, names: list[str]) -> Any:
     return table[names] if set(names) <= set(getattr(table, "columns", ())) else table
 
 
+def as_named_rows(value: Any, name: str, columns: list[str]) -> Tensor:
+    """Read an `n x d` table of points, whose columns have these names."""
+    return as_rows(by_name(value, columns), name, len(columns))
+
+
 def as_variances(value: Any, name: str, like: Tensor) -> Tensor:
     """Read noise variances, one for each value of the `n x m` table `like` or one for all."""
     variances = as_tensor(value, name, finite=False)

@@ -16,7 +16,7 @@ from botorch.models.model import Model
 from botorch.utils import transforms
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_rows, as_seed, check_type
+from botorch_qsi.checks import as_count, as_named_rows, as_seed, check_type
 from botorch_qsi.limits import MAX_BATCH, MAX_CANDIDATES
 from botorch_qsi.models.view import LatentView
 from botorch_qsi.points import in_chunks, to_box, unit_distances
@@ -62,7 +62,8 @@ class SetAcquisition(AcquisitionFunction):
 
     def set_X_pending(self, X_pending: Any = None) -> None:
         """Say which `n x d` points are being evaluated, or `None`."""
-        points = None if X_pending is None else as_rows(X_pending, "X_pending", self.problem.dim)
+        names = self.problem.names
+        points = None if X_pending is None else as_named_rows(X_pending, "X_pending", names)
         if points is not None:
             as_count(len(points), "the number of points in X_pending", MAX_BATCH - 1, least=0)
         self.X_pending = points if points is not None and len(points) else None

@@ -14,7 +14,14 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_rows, as_variances, by_name, check_choice, check_type
+from botorch_qsi.checks import (
+    as_count,
+    as_named_rows,
+    as_rows,
+    as_variances,
+    check_choice,
+    check_type,
+)
 from botorch_qsi.limits import MAX_OBSERVATIONS
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.reml import RestrictedLikelihood
@@ -57,7 +64,7 @@ def fit_surrogate(
     """
     check_type(problem, "problem", QSIProblem)
     check_choice(family, "family", FAMILIES)
-    X = as_rows(by_name(train_X, problem.names), "train_X", problem.dim)
+    X = as_named_rows(train_X, "train_X", problem.names)
     as_count(len(X), "the number of rows in train_X", MAX_OBSERVATIONS, least=2)
     region = problem.critical_region
     Y = as_rows(train_Y, "train_Y", region.num_outputs)

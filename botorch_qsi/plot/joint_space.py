@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qsi.acquisition import SetAcquisition
-from botorch_qsi.checks import as_count, as_rows, as_tensor
+from botorch_qsi.checks import as_count, as_named_rows, as_tensor
 from botorch_qsi.models.view import LatentView
 from botorch_qsi.plot.style import (
     BLACK,
@@ -102,7 +102,8 @@ def design(
         inputs: The two columns to show; by default, the first x and the last s.
         ax: Where to draw.
     """
-    points, ax = as_rows(X, "X", problem.dim)[:, list(inputs)].numpy(), axes_or_new(ax)
+    points = as_named_rows(X, "X", problem.names)[:, list(inputs)].numpy()
+    ax = axes_or_new(ax)
     for rows, name, colour, marker in (
         (points[:num_initial], "initial points", "white", "o"),
         (points[num_initial:], "chosen points", VERMILION, "^"),

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
-from botorch_qsi.checks import as_count, as_rows, as_variances, by_name, check_type
+from botorch_qsi.checks import as_count, as_named_rows, as_rows, as_variances, check_type
 from botorch_qsi.estimate import QuantileSetEstimate
 from botorch_qsi.limits import MAX_OBSERVATIONS
 from botorch_qsi.models import Surrogate
@@ -153,7 +153,7 @@ class Study:
             Yvar: Their known noise variances.
             reason: What to record for failed evaluations.
         """
-        X = as_rows(by_name(X, self.problem.names), "X", self.problem.dim)
+        X = as_named_rows(X, "X", self.problem.names)
         Y = as_rows(Y, "Y", len(self.noise_variance), finite=False)
         if len(X) != len(Y):
             raise ValueError(f"`X` has {len(X)} rows but `Y` has {len(Y)}.")
@@ -168,7 +168,7 @@ class Study:
 
     def abandon(self, X: Any) -> None:
         """Forget pending points that will not be evaluated. They do not count as failures."""
-        X = as_rows(by_name(X, self.problem.names), "X", self.problem.dim)
+        X = as_named_rows(X, "X", self.problem.names)
         state = self._state.without_pending(X)
         if len(state.pending) + len(X) != len(self._state.pending):
             raise ValueError("`X` holds a point that is not pending.")

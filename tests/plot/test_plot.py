@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -44,6 +45,11 @@ def test_pictures_return_their_axes_and_keep_the_users_names_as_text(study, ax, 
     assert draw(study, ax) is ax
     assert ax.get_xlabel() == r"cost in \$ or \$\oops"
     ax.figure.savefig(io.BytesIO())
+
+
+def test_a_data_frame_is_drawn_by_name(ax):
+    plot.design(pd.DataFrame({"s1": [0.9], "x1": [0.2]}), unit_problem(), ax=ax)
+    assert ax.collections[0].get_offsets().tolist() == [[0.2, 0.9]]
 
 
 def test_the_law_is_a_density(ax):
