@@ -15,10 +15,10 @@ from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import CASES, METHODS, load_problem
 from botorch_qsi.benchmark.report import write_report
 from botorch_qsi.benchmark.run import Run, perform_all
-from botorch_qsi.checks import as_count, missing_extra
 from botorch_qsi.demo import run_demo
-from botorch_qsi.limits import MAX_BATCH, MAX_OBSERVATIONS
 from botorch_qsi.models.selection import FAMILIES
+from botorch_qsi.utils.checks import as_count, missing_extra
+from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
 _DEFAULT_STEPS = 50
 

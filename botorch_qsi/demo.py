@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.benchmark.run import score
-from botorch_qsi.checks import as_count
 from botorch_qsi.study import Study
 from botorch_qsi.test_functions import ModifiedBranin
+from botorch_qsi.utils.checks import as_count
 
 
 def run_demo(budget: int, seed: int, picture: Path) -> None:

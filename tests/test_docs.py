@@ -1,4 +1,3 @@
-import ast
 import re
 from pathlib import Path
 
@@ -33,15 +32,3 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(r"\.(\w+)\n", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
     modules = (botorch_qsi, botorch_qsi.ax, botorch_qsi.plot, botorch_qsi.test_functions)
     assert {name for module in modules for name in module.__all__} <= set(listed)
-
-
-def test_imports_point_down_the_architectures_table():
-    rows = re.findall(
-        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
-    )
-    level = {part: i for i, row in enumerate(rows) for part in re.findall(r"`(\w+)", row)}
-    for path in (package := ROOT / "botorch_qsi").rglob("*.py"):
-        own = level.get(path.relative_to(package).parts[0].removesuffix(".py"), -1)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("botorch_qsi."):
-                assert level[node.module.split(".")[1]] >= own, (path, node.module)

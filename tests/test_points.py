@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
-from botorch_qsi.points import maximin_lhs, sobol, subsample
+from botorch_qsi.utils.points import maximin_lhs, sobol, subsample
 
 
 @given(st.lists(st.floats(1e-9, 1e6), min_size=1, max_size=40), st.integers(1, 30), st.integers(0))

@@ -16,7 +16,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from benchmarks.speed.measure import Table, fitted, in_new_process, megabytes, seconds, step
 from benchmarks.speed.yardstick import stock_step_seconds
 from botorch_qsi import QSISUR, JointSUR, QuantileSetEstimate
-from botorch_qsi.points import product_points
 from botorch_qsi.test_functions import (
     DoubleCamel,
     Hartmann4,
@@ -24,6 +23,7 @@ from botorch_qsi.test_functions import (
     QSITestProblem,
     Volcano,
 )
+from botorch_qsi.utils.points import product_points
 
 
 def single_task_gp(function: QSITestProblem, n: int | None, seed: int) -> Model:

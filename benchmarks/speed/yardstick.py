@@ -12,7 +12,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from benchmarks.speed.measure import seconds
-from botorch_qsi.points import product_points
+from botorch_qsi.utils.points import product_points
 
 SCREENED, KEPT, NUM_S, PATHS, FANTASIES, CANDIDATES = 500, 40, 100, 100, 10, 250
 

@@ -1,7 +1,6 @@
 """QSI-SUR and the joint-space criteria, as BoTorch acquisition functions."""
 
 from botorch_qsi.acquisition.base import SetAcquisition
-from botorch_qsi.acquisition.grid import IntegrationGrid
 from botorch_qsi.acquisition.look_ahead import JointSUR, TargetedIMSE
 from botorch_qsi.acquisition.pointwise import (
     Bichon,
@@ -12,6 +11,7 @@ from botorch_qsi.acquisition.pointwise import (
     Straddle,
 )
 from botorch_qsi.acquisition.qsi_sur import QSISUR
+from botorch_qsi.integration.grid import IntegrationGrid
 
 STRATEGIES: dict[str, type[SetAcquisition]] = {
     strategy.__name__: strategy

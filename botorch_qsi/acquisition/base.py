@@ -16,11 +16,11 @@ from botorch.models.model import Model
 from botorch.utils import transforms
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_named_rows, as_seed, check_type
-from botorch_qsi.limits import MAX_BATCH, MAX_CANDIDATES
-from botorch_qsi.models.view import LatentView
-from botorch_qsi.points import in_chunks, to_box, unit_distances
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.checks import as_count, as_named_rows, as_seed, check_type
+from botorch_qsi.utils.limits import MAX_BATCH, MAX_CANDIDATES
+from botorch_qsi.utils.points import in_chunks, to_box, unit_distances
+from botorch_qsi.view.view import LatentView
 
 # BoTorch's annotation of this decorator admits no subclass of `AcquisitionFunction`.
 t_batch_mode_transform: Any = transforms.t_batch_mode_transform

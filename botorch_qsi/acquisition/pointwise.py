@@ -28,9 +28,9 @@ from torch import Tensor
 from botorch_qsi.acquisition.base import SetAcquisition, t_batch_mode_transform
 from botorch_qsi.acquisition.closed_forms import log_entropy, log_feasibility
 from botorch_qsi.acquisition.joint_space import JointSpaceAcquisition
-from botorch_qsi.models.fit import one_blas_thread
-from botorch_qsi.points import to_box, to_unit
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.points import to_box, to_unit
+from botorch_qsi.utils.threads import one_blas_thread
 
 
 class PointwiseAcquisition(JointSpaceAcquisition):

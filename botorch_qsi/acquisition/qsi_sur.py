@@ -18,17 +18,17 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi import limits
 from botorch_qsi.acquisition.base import SetAcquisition, t_batch_mode_transform
-from botorch_qsi.acquisition.grid import IntegrationGrid
-from botorch_qsi.acquisition.measures import MEASURES
-from botorch_qsi.acquisition.screening import RARE, Screen, importance_grid
-from botorch_qsi.checks import as_count, check_choice, check_type
 from botorch_qsi.fantasies.reconditioning import ReconditionedFantasies
 from botorch_qsi.fantasies.reference import ModelFantasies
 from botorch_qsi.fantasies.sampler import normal_rule
-from botorch_qsi.points import in_chunks, product_points
+from botorch_qsi.integration.grid import IntegrationGrid
+from botorch_qsi.integration.measures import MEASURES
+from botorch_qsi.integration.screening import RARE, Screen, importance_grid
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils import limits
+from botorch_qsi.utils.checks import as_count, check_choice, check_type
+from botorch_qsi.utils.points import in_chunks, product_points
 
 _DEFAULT_SMOOTHING = 0.05
 

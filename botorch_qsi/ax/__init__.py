@@ -1,6 +1,6 @@
 """Quantile set inversion in Ax. Import this before loading a snapshot that uses it."""
 
-from botorch_qsi.checks import missing_extra
+from botorch_qsi.utils.checks import missing_extra
 
 try:
     import ax.api.client  # noqa: F401

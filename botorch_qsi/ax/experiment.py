@@ -10,9 +10,9 @@ import torch
 from ax.core import Data, Experiment, ParameterType, RangeParameter, SearchSpace
 from torch import Tensor
 
-from botorch_qsi.checks import as_rows
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.state import State
+from botorch_qsi.utils.checks import as_rows
 
 _BOUND_TOLERANCE = 1e-3  # as a share of the range, so that bounds may be rounded
 

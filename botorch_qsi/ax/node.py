@@ -15,11 +15,11 @@ from ax.generation_strategy.transition_criterion import MinTrials, TransitionCri
 
 from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.ax.experiment import read_state
-from botorch_qsi.checks import check_type
 from botorch_qsi.estimate import QuantileSetEstimate
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.planner import Planner
 from botorch_qsi.study.state import State
+from botorch_qsi.utils.checks import check_type
 
 
 class QSIGenerationNode(ExternalGenerationNode):

@@ -19,10 +19,10 @@ from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
-from botorch_qsi.acquisition.proposal import propose
 from botorch_qsi.ax.experiment import as_points, read_state
-from botorch_qsi.checks import as_rows, as_seed, check_type
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.study.proposal import propose
+from botorch_qsi.utils.checks import as_rows, as_seed, check_type
 
 
 def qsi_generation_step(

@@ -1,1 +1,1 @@
-"""The paper's comparison of strategies, behind `botorch-qsi benchmark`."""
+"""The command `botorch-qsi benchmark`. Problems and results are in the repository's benchmarks/."""

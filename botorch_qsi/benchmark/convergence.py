@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from botorch_qsi.benchmark.report import LEVELS, Curves
+from botorch_qsi.benchmark.curves import LEVELS, Curves
 from botorch_qsi.benchmark.run import NUM_DESIGNS
 from botorch_qsi.plot.style import MARKERS, PALETTE, Figure, plain
 

@@ -7,28 +7,15 @@ import importlib.util
 import io
 from collections import defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import METHODS
+from botorch_qsi.benchmark.curves import LEVELS, Curves, Series
 from botorch_qsi.benchmark.run import NUM_DESIGNS, read_run
-from botorch_qsi.text import write_atomically
-
-LEVELS = {"median": 0.5, "q75": 0.75, "q95": 0.95}
-
-
-class Series(NamedTuple):
-    """The runs that are summarised together."""
-
-    problem: str
-    method: str
-    family: str
-    batch_size: int
-
-
-Curves = dict[Series, dict[int, Any]]  # by step, the errors of all runs
+from botorch_qsi.utils.text import write_atomically
 
 
 def write_report(folder: Path, data: Path | None) -> str:

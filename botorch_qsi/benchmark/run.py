@@ -21,7 +21,7 @@ from botorch_qsi.estimate import QuantileSetEstimate
 from botorch_qsi.fantasies.counting import with_ties
 from botorch_qsi.study import Study
 from botorch_qsi.test_functions import QSITestProblem
-from botorch_qsi.text import write_atomically
+from botorch_qsi.utils.text import write_atomically
 
 NUM_DESIGNS, NUM_S = 4096, 1024
 

@@ -105,8 +105,8 @@ class PathCounter:
         return self.compiled(update)
 
     def compiled(self, update: Update) -> Tensor:
-        from botorch_qsi.compiled import run_in_threads
         from botorch_qsi.fantasies.counting_loop import count_paths
+        from botorch_qsi.utils.compiled import run_in_threads
 
         num_x, size = update.loadings.shape[:2]
         num_paths, num_nodes = self.paths.shape[-1], len(update.nodes)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from botorch_qsi.compiled import compile_loop, inline
 from botorch_qsi.fantasies.lanes import (
     WIDTH,
     add,
@@ -19,6 +18,7 @@ from botorch_qsi.fantasies.lanes import (
     store,
     subtract_product,
 )
+from botorch_qsi.utils.compiled import compile_loop, inline
 
 GROUP = 5  # fantasies that are counted together, each in its own registers
 

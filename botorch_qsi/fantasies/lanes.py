@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from botorch_qsi.compiled import intrinsic
+from botorch_qsi.utils.compiled import intrinsic
 
 # Two registers wide, so that five counts and their operands fit in the register file.
 _FEATURES = binding.get_host_cpu_features()

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.models.latent import GridPosterior
-from botorch_qsi.models.view import LatentView, mix
-from botorch_qsi.points import sobol
+from botorch_qsi.utils.points import sobol
+from botorch_qsi.view.view import LatentView, mix
 
 MAX_RANK = 256
 _SOBOL_COORDINATES = 12
@@ -77,8 +77,8 @@ class GridPaths:
 
 
 def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int, precision: float) -> Factor:
-    from botorch_qsi.compiled import run_in_threads
     from botorch_qsi.fantasies.factor_loop import factor_blocks
+    from botorch_qsi.utils.compiled import run_in_threads
 
     base, variance = posterior.base(), posterior.variance
     num_x, num_s = variance.shape

@@ -13,10 +13,10 @@ from torch import Tensor
 from botorch_qsi.fantasies.counting import CountingRule
 from botorch_qsi.fantasies.paths import standard_normals
 from botorch_qsi.fantasies.sampler import NodeSampler
-from botorch_qsi.models.foreign import latents_of, members
 from botorch_qsi.models.latent import Latent, stable_cholesky
-from botorch_qsi.models.view import LatentView
-from botorch_qsi.points import product_points
+from botorch_qsi.utils.points import product_points
+from botorch_qsi.view.foreign import latents_of, members
+from botorch_qsi.view.view import LatentView
 
 
 class ModelFantasies:

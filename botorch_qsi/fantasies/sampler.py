@@ -12,9 +12,9 @@ from botorch.sampling.normal import NormalMCSampler
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
-from botorch_qsi.checks import as_count
-from botorch_qsi.limits import MAX_NODES
-from botorch_qsi.points import sobol
+from botorch_qsi.utils.checks import as_count
+from botorch_qsi.utils.limits import MAX_NODES
+from botorch_qsi.utils.points import sobol
 
 
 @lru_cache(maxsize=32)

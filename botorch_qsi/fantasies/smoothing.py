@@ -47,8 +47,8 @@ class _Compiled(torch.autograd.Function):
 
 
 def _run(is_backward: bool, *tensors: Tensor) -> None:
-    from botorch_qsi.compiled import run_in_threads
     from botorch_qsi.fantasies.smoothing_loop import weigh_softly
+    from botorch_qsi.utils.compiled import run_in_threads
 
     arrays = [tensor.detach().contiguous().numpy() for tensor in tensors]
     run_in_threads(weigh_softly, len(arrays[0]), arrays[0].size * 8, is_backward, *arrays)

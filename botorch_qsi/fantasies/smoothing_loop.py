@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_qsi.compiled import compile_loop
+from botorch_qsi.utils.compiled import compile_loop
 
 
 @compile_loop

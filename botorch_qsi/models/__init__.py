@@ -1,4 +1,4 @@
-"""The surrogate, and the Gaussian view that the rest of the library takes of any model."""
+"""Our surrogate: kernels, transforms, ReML and the choice of a structure."""
 
 from botorch_qsi.models.fit import fit_surrogate
 from botorch_qsi.models.surrogate import Surrogate

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_qsi.checks import (
+from botorch_qsi.models.kriging import Kriging
+from botorch_qsi.models.reml import RestrictedLikelihood
+from botorch_qsi.models.selection import FAMILIES, Family, Search, Selection
+from botorch_qsi.models.surrogate import Output, Surrogate
+from botorch_qsi.models.warp import WarpFamily
+from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.checks import (
     as_count,
     as_named_rows,
     as_rows,
@@ -22,14 +24,9 @@ from botorch_qsi.checks import (
     check_choice,
     check_type,
 )
-from botorch_qsi.limits import MAX_OBSERVATIONS
-from botorch_qsi.models.kriging import Kriging
-from botorch_qsi.models.reml import RestrictedLikelihood
-from botorch_qsi.models.selection import FAMILIES, Family, Search, Selection
-from botorch_qsi.models.surrogate import Output, Surrogate
-from botorch_qsi.models.warp import WarpFamily
-from botorch_qsi.points import to_unit
-from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.limits import MAX_OBSERVATIONS
+from botorch_qsi.utils.points import to_unit
+from botorch_qsi.utils.threads import one_blas_thread
 
 # Parameters are estimated on at most this many observations. The posterior uses them all.
 _MAX_ESTIMATION_SIZE = 500
@@ -128,14 +125,3 @@ def _repeats_disagree(X: Tensor, y: Tensor, noise: Tensor) -> bool:
     _, first, group = np.unique(X.numpy(), axis=0, return_index=True, return_inverse=True)
     twin = torch.from_numpy(first[group.ravel()])
     return bool(((y - y[twin]).square() > 25 * (noise + noise[twin])).any())
-
-
-_blas = cache(ThreadpoolController)
-_blas_lock = threading.RLock()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Threads only slow SciPy down on small matrices. The lock keeps the restoring in order."""
-    with _blas_lock, _blas().limit(limits=1, user_api="blas"):
-        yield

@@ -34,8 +34,8 @@ class Kernel:
             return self.differentiable(A, B)
         if len(B) < min(len(A), 32):
             return self(B, A).T  # the loop vectorises along its second argument
-        from botorch_qsi.compiled import run_in_threads
         from botorch_qsi.models.kernel_loops import add_pairs
+        from botorch_qsi.utils.compiled import run_in_threads
 
         out = A.new_zeros(len(A), len(B))
         arrays = [t.contiguous().numpy() for t in (A.T, B.T, self.rates, self.variances)]
@@ -103,8 +103,8 @@ class Kernel:
     def _add_on_grid(
         self, x_squares: Tensor, s_squares: Tensor, weights: Tensor, out: Tensor
     ) -> None:
-        from botorch_qsi.compiled import run_in_threads
         from botorch_qsi.models.kernel_loops import add_on_grid
+        from botorch_qsi.utils.compiled import run_in_threads
 
         arrays = [t.contiguous().numpy() for t in (x_squares, s_squares, weights)]
         work = 4 * x_squares.numel() * s_squares.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from botorch_qsi.compiled import compile_loop, inline, intrinsic
+from botorch_qsi.utils.compiled import compile_loop, inline, intrinsic
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_qsi.models.interpolation import Interpolation, interpolations
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.latent import DeviationBounds, GridPosterior, Latent, stable_cholesky
-from botorch_qsi.points import in_chunks, product_points
+from botorch_qsi.utils.points import in_chunks, product_points
 
 _BAND = 96
 _INTERPOLATION_RANKS = (10, 28, 64)

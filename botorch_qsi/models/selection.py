@@ -12,7 +12,7 @@ import numpy as np
 
 from botorch_qsi.models.reml import Fit, RestrictedLikelihood, Structure, term_inputs
 from botorch_qsi.models.warp import TAILS
-from botorch_qsi.points import sobol
+from botorch_qsi.utils.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1

@@ -11,9 +11,7 @@ import torch
 from scipy.stats import binned_statistic, binned_statistic_2d
 from torch import Tensor
 
-from botorch_qsi.checks import as_count
 from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.limits import MAX_X_POINTS
 from botorch_qsi.plot.style import (
     BLACK,
     BLUE,
@@ -29,6 +27,8 @@ from botorch_qsi.plot.style import (
     plain,
 )
 from botorch_qsi.test_functions.base import true_critical_probability
+from botorch_qsi.utils.checks import as_count
+from botorch_qsi.utils.limits import MAX_X_POINTS
 
 _NUM_BINS = 16
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_qsi.checks import as_count
 from botorch_qsi.plot.style import BLUE, VERMILION, Axes, axes_or_new, label, legend
 from botorch_qsi.study import Study
+from botorch_qsi.utils.checks import as_count
 
 
 def progress(study: Study, *, num_points: int = 8, ax: Axes | None = None) -> Axes:

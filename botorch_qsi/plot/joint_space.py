@@ -10,8 +10,6 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qsi.acquisition import SetAcquisition
-from botorch_qsi.checks import as_count, as_named_rows, as_tensor
-from botorch_qsi.models.view import LatentView
 from botorch_qsi.plot.style import (
     BLACK,
     ORANGE,
@@ -25,6 +23,8 @@ from botorch_qsi.plot.style import (
     plain,
 )
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.checks import as_count, as_named_rows, as_tensor
+from botorch_qsi.view.view import LatentView
 
 
 def law(

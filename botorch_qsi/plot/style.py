@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import missing_extra
+from botorch_qsi.utils.checks import missing_extra
 
 try:
     from matplotlib.axes import Axes

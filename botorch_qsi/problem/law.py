@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_tensor
-from botorch_qsi.limits import MAX_INPUTS, MAX_SCENARIOS
-from botorch_qsi.points import sobol
 from botorch_qsi.problem.marginals import PROBE_LEVELS, Marginal, law_from_record
+from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.limits import MAX_INPUTS, MAX_SCENARIOS
+from botorch_qsi.utils.points import sobol
 
 
 class IndependentLaw:

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_bounds, as_count, as_probability, as_seed, check_type
-from botorch_qsi.limits import MAX_INPUTS, MAX_OBSERVATIONS, MIN_TAIL_PROBABILITY
-from botorch_qsi.points import maximin_lhs, sobol, to_box, to_unit
 from botorch_qsi.problem.law import ScenarioLaw, read_law, uncertain_from_record
 from botorch_qsi.problem.region import CriticalRegion
+from botorch_qsi.utils.checks import as_bounds, as_count, as_probability, as_seed, check_type
+from botorch_qsi.utils.limits import MAX_INPUTS, MAX_OBSERVATIONS, MIN_TAIL_PROBABILITY
+from botorch_qsi.utils.points import maximin_lhs, sobol, to_box, to_unit
 
 
 class QSIProblem:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_tensor
-from botorch_qsi.limits import MAX_OUTPUTS
+from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.limits import MAX_OUTPUTS
 
 
 class CriticalRegion:

@@ -10,7 +10,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from botorch_qsi.text import read_text, write_atomically
+from botorch_qsi.utils.text import read_text, write_atomically
 
 FORMAT = "botorch-qsi study"
 VERSION = 1

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition import STRATEGIES
-from botorch_qsi.acquisition.proposal import fill_space, propose
-from botorch_qsi.checks import as_count, as_seed, check_choice, check_type
-from botorch_qsi.limits import MAX_BATCH, MAX_OBSERVATIONS
 from botorch_qsi.models import Surrogate, fit_surrogate
 from botorch_qsi.models.selection import FAMILIES
-from botorch_qsi.points import unit_distances
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.study.proposal import fill_space, propose
 from botorch_qsi.study.state import SAME_POINT, State
+from botorch_qsi.utils.checks import as_count, as_seed, check_choice, check_type
+from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
+from botorch_qsi.utils.points import unit_distances
 
 
 class Planner:

@@ -11,17 +11,14 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_qsi.checks import as_count, as_probability, as_tensor
-from botorch_qsi.limits import MAX_BATCH, MAX_OBSERVATIONS
-
-if TYPE_CHECKING:
-    from botorch_qsi.study.study import Study
+from botorch_qsi.utils.checks import as_count, as_probability, as_tensor
+from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
 # One low expected error may come from an overconfident fit, which the next results undo.
 _CHECKS_IN_A_ROW = 3
@@ -49,7 +46,7 @@ class Runner:
 
     def __init__(
         self,
-        study: Study,
+        study: Any,
         simulator: Callable[[Tensor], Any],
         budget: int,
         batch_size: int | None,

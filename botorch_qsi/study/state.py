@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_rows, as_variances
 from botorch_qsi.models.selection import Selection
-from botorch_qsi.points import unit_distances
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.checks import as_count, as_rows, as_variances
+from botorch_qsi.utils.points import unit_distances
 
 # A told point answers a pending one within this distance in the unit cube, so that it may have
 # been rounded on its way through a text file.

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
-from botorch_qsi.checks import as_count, as_named_rows, as_rows, as_variances, check_type
 from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.limits import MAX_OBSERVATIONS
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.checkpoint import Checkpoint
 from botorch_qsi.study.planner import Planner, settings_from_record
 from botorch_qsi.study.runner import Runner, RunReport
 from botorch_qsi.study.state import Failure, State
+from botorch_qsi.utils.checks import as_count, as_named_rows, as_rows, as_variances, check_type
+from botorch_qsi.utils.limits import MAX_OBSERVATIONS
 
 PathLike = str | os.PathLike[str]
 

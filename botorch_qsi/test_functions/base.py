@@ -9,8 +9,8 @@ import torch
 from botorch.test_functions.base import BaseTestProblem
 from torch import Tensor
 
-from botorch_qsi.points import in_chunks, product_points
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.points import in_chunks, product_points
 
 
 class QSITestProblem(BaseTestProblem):

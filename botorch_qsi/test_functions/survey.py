@@ -10,7 +10,7 @@ import re
 import torch
 from torch import Tensor
 
-from botorch_qsi.text import read_text
+from botorch_qsi.utils.text import read_text
 
 _COLUMNS = ["x", "y", "z", "ulos"]
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #REF!

@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_qsi.points import in_chunks, sobol, to_box
 from botorch_qsi.problem import CriticalRegion, QSIProblem
 from botorch_qsi.test_functions.base import QSITestProblem
 from botorch_qsi.test_functions.survey import read_survey
+from botorch_qsi.utils.points import in_chunks, sobol, to_box
 
 # Easting, northing, elevation and radius in metres; overpressure in MPa.
 _SOURCE_BOUNDS = [[364_000, 7_649_000, -3000, 50, -500], [368_000, 7_651_000, -1000, 1000, 500]]

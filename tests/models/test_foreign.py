@@ -15,7 +15,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import LinearKernel, RBFKernel, RQKernel, ScaleKernel
 
 from botorch_qsi import QSISUR, CriticalRegion, QuantileSetEstimate
-from botorch_qsi.points import product_points
+from botorch_qsi.utils.points import product_points
 from tests.helpers import small_grid, stock_gp, unit_problem, waves
 
 X = unit_problem().initial_design(12, seed=0)

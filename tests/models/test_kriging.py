@@ -13,7 +13,7 @@ from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.reml import RestrictedLikelihood, Structure
 from botorch_qsi.models.warp import TAILS, WarpFamily
-from botorch_qsi.points import product_points
+from botorch_qsi.utils.points import product_points
 
 NUS = [0.5, 1.5, 2.5, math.inf]
 

@@ -12,7 +12,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from botorch_qsi.models.latent import GridPosterior, Latent
-from botorch_qsi.points import in_chunks, product_points
+from botorch_qsi.utils.points import in_chunks, product_points
 
 
 def train_inputs_of(model: Model) -> Tensor | None:

@@ -12,10 +12,13 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.acquisition.grid import IntegrationGrid
-from botorch_qsi.acquisition.measures import misclassification
-from botorch_qsi.acquisition.screening import RARE, Screen, uncertain_points
-from botorch_qsi.checks import (
+from botorch_qsi.fantasies.counting import with_ties
+from botorch_qsi.integration.grid import IntegrationGrid
+from botorch_qsi.integration.measures import misclassification
+from botorch_qsi.integration.screening import RARE, Screen, uncertain_points
+from botorch_qsi.problem import QSIProblem
+from botorch_qsi.problem.law import ScenarioLaw
+from botorch_qsi.utils.checks import (
     as_count,
     as_probability,
     as_rows,
@@ -25,12 +28,9 @@ from botorch_qsi.checks import (
     check_choice,
     check_type,
 )
-from botorch_qsi.fantasies.counting import with_ties
-from botorch_qsi.limits import MAX_GRID_VALUES, MAX_PATHS, MAX_S_POINTS, MAX_X_POINTS
-from botorch_qsi.models.view import LatentView
-from botorch_qsi.points import in_chunks, to_box
-from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.law import ScenarioLaw
+from botorch_qsi.utils.limits import MAX_GRID_VALUES, MAX_PATHS, MAX_S_POINTS, MAX_X_POINTS
+from botorch_qsi.utils.points import in_chunks, to_box
+from botorch_qsi.view.view import LatentView
 
 _NUM_DESIGNS = 4096
 _SURE_MARGIN = 5.5  # standard deviations; then min(π, 1 - π) < n_s Φ(-5.5) < 1e-4

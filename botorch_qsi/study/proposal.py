@@ -9,8 +9,8 @@ import torch
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
-from botorch_qsi.points import in_chunks, to_box, unit_distances
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.points import in_chunks, to_box, unit_distances
 
 _MAX_FAILURE_RISK = 0.25
 _NUM_FALLBACK_POINTS = 1024

@@ -14,8 +14,8 @@ from torch import Tensor
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.latent import Latent, stable_cholesky
-from botorch_qsi.models.posterior import PosteriorLatent
-from botorch_qsi.points import in_chunks, product_points
+from botorch_qsi.utils.points import in_chunks, product_points
+from botorch_qsi.view.posterior import PosteriorLatent
 
 
 def fastest(general: PosteriorLatent, probe: Tensor) -> Latent:

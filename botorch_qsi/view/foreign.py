@@ -18,10 +18,10 @@ from gpytorch import likelihoods
 from torch import Tensor
 
 from botorch_qsi.models.latent import Latent
-from botorch_qsi.models.posterior import PosteriorLatent, covariance_by_output, train_inputs_of
-from botorch_qsi.models.single_task import fastest
 from botorch_qsi.models.surrogate import Surrogate
-from botorch_qsi.points import sobol, to_box
+from botorch_qsi.utils.points import sobol, to_box
+from botorch_qsi.view.posterior import PosteriorLatent, covariance_by_output, train_inputs_of
+from botorch_qsi.view.single_task import fastest
 
 
 class ModelOutput(NamedTuple):

@@ -11,8 +11,8 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.special import log_ndtr
 
-from botorch_qsi.models.foreign import ModelOutput, read_outputs
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.view.foreign import ModelOutput, read_outputs
 
 _FAR = 1e9  # standard deviations: as good as infinite, with finite gradients
 

@@ -15,12 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.acquisition.grid import IntegrationGrid
-from botorch_qsi.acquisition.measures import misclassification
 from botorch_qsi.fantasies.counting import CountingRule, with_ties
 from botorch_qsi.fantasies.paths import MAX_RANK, GridPaths, standard_normals
-from botorch_qsi.models.view import LatentView
-from botorch_qsi.points import in_chunks, subsample
+from botorch_qsi.integration.grid import IntegrationGrid
+from botorch_qsi.integration.measures import misclassification
+from botorch_qsi.utils.points import in_chunks, subsample
+from botorch_qsi.view.view import LatentView
 
 RARE = 0.03  # below this tail probability, equal s-points are too coarse
 _NUM_ANCHORS = 6

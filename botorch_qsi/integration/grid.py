@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qsi.checks import as_count, as_tensor
-from botorch_qsi.limits import MAX_S_POINTS, MAX_X_POINTS
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.limits import MAX_S_POINTS, MAX_X_POINTS
 
 
 class IntegrationGrid(torch.nn.Module):

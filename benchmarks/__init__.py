@@ -1,0 +1,1 @@
+"""Problems, results and timings. The command that runs them is `botorch_qsi.benchmark`."""

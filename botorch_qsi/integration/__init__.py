@@ -1,0 +1,1 @@
+"""Where the sums over x and s are taken."""
