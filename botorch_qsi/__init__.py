@@ -7,10 +7,11 @@ __version__ = "0.1.0"
 
 # As in BoTorch, a name loads its module at first use, so that the import itself is instant.
 _MODULES = {
-    "problem": ["CriticalRegion", "QSIProblem"],
+    "problem": ["CriticalRegion", "Design", "QSIProblem", "laws"],
     "models": ["Surrogate", "fit_surrogate"],
     "fantasies": ["GaussHermiteSampler"],
     "acquisition": [
+        "EEM",
         "QSISUR",
         "Bichon",
         "ContourEntropy",
@@ -23,6 +24,7 @@ _MODULES = {
         "TargetedIMSE",
     ],
     "estimate": ["QuantileSetEstimate"],
+    "simulators": ["ExternalSimulator"],
     "study": ["RunReport", "Study", "StudyConflictError"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from botorch_qsi.fantasies import *  # noqa: F403
     from botorch_qsi.models import *  # noqa: F403
     from botorch_qsi.problem import *  # noqa: F403
+    from botorch_qsi.simulators import *  # noqa: F403
     from botorch_qsi.study import *  # noqa: F403
 else:
     __all__ = sorted(_HOMES)

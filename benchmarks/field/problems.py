@@ -30,7 +30,10 @@ def gumbel(mean: float, cov: float) -> Any:
 
 
 def weibull(mean: float, cov: float) -> Any:
-    shape = optimize.brentq(lambda k: stats.weibull_min(k).std() / special.gamma(1 + 1 / k) - cov, 1, 99)  # fmt: skip
+    def gap(shape: float) -> float:
+        return stats.weibull_min(shape).std() / special.gamma(1 + 1 / shape) - cov
+
+    shape = optimize.brentq(gap, 1, 99)
     return stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
 
 
@@ -84,7 +87,7 @@ class Absorber(Field):
 
     design = ((4.0, 20.0), (6.0, 14.0), (0.02, 0.2))
     laws = (normal(10.0, 0.06), lognormal(4e5, 0.05), lognormal(0.015, 0.3), gumbel(800, 0.15))
-    region, alpha, budget = CriticalRegion(lower=14.0), 0.05, 130
+    region, alpha, budget = CriticalRegion(lower=14.0), 0.05, 140
 
     def response(self, *inputs: Tensor) -> Tensor:
         mass, tuning, damping, forcing, stiffness, own_damping, force = inputs
@@ -220,7 +223,7 @@ class Spring(Field):
     design = ((3.0, 6.0), (20.0, 45.0), (5.0, 14.0))
     laws = (gumbel(300, 0.15), normal(79_000, 0.04), normal(1.0, 0.01), lognormal(7850, 0.02))
     region = CriticalRegion.outside(lower=[None, 8.0, 130.0], upper=[650.0, None, None])
-    alpha, budget = 0.02, 80
+    alpha, budget = 0.02, 74
 
     def response(self, *inputs: Tensor) -> Tensor:
         nominal, coil, turns, load, modulus, drawn, density = inputs

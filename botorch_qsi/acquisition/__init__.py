@@ -1,6 +1,7 @@
 """QSI-SUR and the joint-space criteria, as BoTorch acquisition functions."""
 
 from botorch_qsi.acquisition.base import SetAcquisition
+from botorch_qsi.acquisition.eem import EEM
 from botorch_qsi.acquisition.look_ahead import JointSUR, TargetedIMSE
 from botorch_qsi.acquisition.pointwise import (
     Bichon,
@@ -17,6 +18,7 @@ STRATEGIES: dict[str, type[SetAcquisition]] = {
     strategy.__name__: strategy
     for strategy in (
         QSISUR,
+        EEM,
         JointSUR,
         TargetedIMSE,
         Ranjan,
@@ -29,6 +31,7 @@ STRATEGIES: dict[str, type[SetAcquisition]] = {
 }
 
 __all__ = [
+    "EEM",
     "QSISUR",
     "STRATEGIES",
     "Bichon",

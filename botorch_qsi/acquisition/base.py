@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -17,9 +17,10 @@ from botorch.utils import transforms
 from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.checks import as_count, as_named_rows, as_seed, check_type
+from botorch_qsi.utils.checks import as_count, as_seed, check_type
+from botorch_qsi.utils.labels import as_named_rows
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_CANDIDATES
-from botorch_qsi.utils.points import in_chunks, to_box, unit_distances
+from botorch_qsi.utils.points import in_chunks
 from botorch_qsi.view.view import LatentView
 
 # BoTorch's annotation of this decorator admits no subclass of `AcquisitionFunction`.
@@ -41,6 +42,8 @@ class SetAcquisition(AcquisitionFunction):
             one seed can serve a whole loop.
     """
 
+    needs_threshold: ClassVar[bool] = False
+
     def __init__(
         self,
         model: Model,
@@ -56,7 +59,7 @@ class SetAcquisition(AcquisitionFunction):
         self.problem, self.seed = problem, as_seed(seed)
         size = self._default_num_candidates() if num_candidates is None else num_candidates
         self.num_candidates = as_count(size, "num_candidates", MAX_CANDIDATES)
-        self.view = LatentView(model, problem, posterior_transform)
+        self.view = LatentView(model, problem, posterior_transform, not self.needs_threshold)
         self.X_pending: Tensor | None = None  # type: ignore[assignment]
         self.set_X_pending(X_pending)
 
@@ -76,13 +79,13 @@ class SetAcquisition(AcquisitionFunction):
         return 250
 
     def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, len(self.view.train_X), purpose])
+        return np.random.default_rng([self.seed, self.view.stage, purpose])
 
     def _uniform_points(self, size: int) -> Tensor:
         # Pending points count too, or a loop that keeps its seed would propose one twice.
         num_pending = 0 if self.X_pending is None else len(self.X_pending)
         unit = self._rng(MAX_BATCH + num_pending).random((size, self.problem.dim))
-        return to_box(torch.from_numpy(unit), self.problem.bounds)
+        return self.problem.space.from_unit(torch.from_numpy(unit))
 
     def _draw_new(self, points: Tensor, log_scores: Tensor) -> Tensor:
         """The best point, then a draw without replacement in proportion to the scores.
@@ -98,10 +101,8 @@ class SetAcquisition(AcquisitionFunction):
             keys.argsort(descending=True, stable=True)[: self.num_candidates + len(taken)]
         ]
         if len(taken):
-            bounds = self.problem.bounds
-            gaps = in_chunks(
-                lambda part: unit_distances(part, taken, bounds).amin(-1), points, len(taken)
-            )
+            space = self.problem.space
+            gaps = in_chunks(lambda part: space.distances(part, taken).amin(-1), points, len(taken))
             points = points[gaps > 1e-6]
         return (
             points[: self.num_candidates]
@@ -118,7 +119,7 @@ class SetAcquisition(AcquisitionFunction):
             raise ValueError("`X` holds a NaN or infinite value.")
 
     def extra_repr(self) -> str:
-        return f"{self.problem}, seed={self.seed}"
+        return f"alpha={self.problem.alpha:g}, seed={self.seed}"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -115,7 +115,7 @@ class ContourEntropy(PointwiseAcquisition):
 
     def candidates(self) -> Tensor:
         """A local optimum found from the best of 4000 uniform points, then those points."""
-        points, bounds = super().candidates(), self.problem.bounds
+        points, bounds = super().candidates(), self.problem.space.box
         start = to_unit(points[self(points[:, None]).argmax()], bounds)
 
         @torch.enable_grad()
@@ -127,7 +127,9 @@ class ContourEntropy(PointwiseAcquisition):
         with one_blas_thread():
             box = [(0, 1)] * len(start)
             result = minimize(loss, start.numpy(), jac=True, bounds=box, options={"maxfun": 50})
-        return torch.cat([to_box(torch.from_numpy(result.x), bounds)[None], points])
+        return torch.cat(
+            [self.problem.space.snap(to_box(torch.from_numpy(result.x), bounds)[None]), points]
+        )
 
     def _default_num_candidates(self) -> int:
         return 4000

@@ -9,7 +9,7 @@ import torch
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.registry import Generators
 from ax.adapter.transforms.base import Transform
-from ax.adapter.transforms.map_key_to_float import MapKeyToFloat
+from ax.adapter.transforms.remove_fixed import RemoveFixed
 from ax.core import Data, Experiment, GeneratorRun, ParameterType, RangeParameter, SearchSpace
 from ax.generation_strategy.generation_node import GenerationNode, GenerationStep
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
@@ -19,10 +19,12 @@ from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
-from botorch_qsi.ax.experiment import as_points, read_state
+from botorch_qsi.ax.experiment import read_state
+from botorch_qsi.ax.parameters import held_columns, metric_names
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.proposal import propose
-from botorch_qsi.utils.checks import as_rows, as_seed, check_type
+from botorch_qsi.study.state import Run
+from botorch_qsi.utils.checks import as_seed, check_type
 
 
 def qsi_generation_step(
@@ -48,7 +50,7 @@ def qsi_generation_step(
         num_trials,
         generator_kwargs={
             # Ax's usual transforms would rescale the outputs, but not the threshold.
-            "transforms": [ProblemOrder, MapKeyToFloat],
+            "transforms": [RemoveFixed, ProblemOrder],
             "transform_configs": {"ProblemOrder": {"names": problem.names}},
             "surrogate_spec": SurrogateSpec([ModelConfig(outcome_transform_classes=[Standardize])]),
             "acquisition_class": CandidateAcquisition,
@@ -79,13 +81,20 @@ class QSIGenerationStep(GenerationNode):
         config = experiment.optimization_config
         if config is not None and len(names := config.metric_names) > 1:
             raise ValueError(f"The step serves one metric, not {sorted(names)}: use the node.")
-        super()._fit(experiment, data, **kwargs)
+        (name,) = metric_names(experiment, self.problem, None)
+        table, keys = data.df, {(*run.extras.values(), name) for run in self._state.results}
+        rows = zip(table["trial_index"], table["arm_name"], table["metric_name"], strict=True)
+        table = table[[row in keys for row in rows]].drop(columns="step", errors="ignore")
+        super()._fit(experiment, Data(df=table), **kwargs)
 
     def _gen(self, experiment: Experiment, **kwargs: Any) -> GeneratorRun:  # type: ignore[override]
-        runs = {"failed": self._state.failed.tolist(), "pending": self._state.pending.tolist()}
-        run = super()._gen(experiment, model_gen_options={"optimizer_kwargs": runs}, **kwargs)
-        points = as_points((arm.parameters for arm in run.arms), self.problem)
-        self._state = self._state.with_pending(points)
+        problem, space = self.problem, experiment.search_space
+        held = held_columns(kwargs.pop("fixed_features", None), problem, space)
+        record = {"state": self._state, "held": held, "count": len(experiment.trials)}
+        options = {"optimizer_kwargs": {"proposal": record}}
+        run = super()._gen(experiment, model_gen_options=options, **kwargs)
+        points: Any = [[arm.parameters[name] for name in problem.names] for arm in run.arms]
+        self._state = self._state.with_runs([Run(0, x) for x in points])
         return run
 
 
@@ -95,8 +104,10 @@ class ProblemOrder(Transform):
     def transform_search_space(self, search_space: SearchSpace) -> SearchSpace:
         names: Any = self.config["names"]
         ranges: list[Any] = [search_space.parameters[name] for name in names]
+        ends = [getattr(own, "values", None) or (own.lower, own.upper) for own in ranges]
+        pairs = zip(names, ends, strict=True)
         return SearchSpace(
-            [RangeParameter(p.name, ParameterType.FLOAT, p.lower, p.upper) for p in ranges]
+            [RangeParameter(name, ParameterType.FLOAT, min(own), max(own)) for name, own in pairs]
         )
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
@@ -110,9 +121,8 @@ class CandidateAcquisition(Acquisition):
         self, n: int, optimizer_options: dict[str, Any], **unused: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         acqf: Any = self.acqf
-        problem = acqf.problem
-        runs = {k: as_rows(optimizer_options[k], k, problem.dim) for k in ("failed", "pending")}
+        state, held, count = optimizer_options["proposal"].values()
         acqf.set_X_pending(None)
-        X = propose(acqf, problem, n, observed=acqf.view.train_X, seed=acqf.seed, **runs)
+        X = propose(acqf, n, state, acqf.seed + count, held)
         X = X.clamp(*torch.tensor(self.search_space_digest.bounds, dtype=X.dtype).T)
         return X, acqf(X[:, None]), X.new_ones(n)

@@ -19,7 +19,7 @@ from botorch_qsi.models.selection import Selection
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study.planner import settings_from_record
 
-VERSION = 1
+VERSION = 2
 
 
 def _pack(record: dict[str, Any]) -> str:
@@ -48,11 +48,13 @@ def _decode_problem(record: str) -> QSIProblem:
 def _encode_node(node: QSIGenerationNode) -> dict[str, Any]:
     metrics = node.metrics if isinstance(node.metrics, str | None) else list(node.metrics)
     warm_start = [selection.to_record() for selection in node.state.warm_start]
+    unsaved = [name for name in ("cost", "constraint") if getattr(node, name) is not None]
+    record = {"metrics": metrics, "warm_start": warm_start, "unsaved": unsaved or node.unsaved}
     return {
         "problem": node.planner.problem,
         "name": node.name,
         "transition_criteria": node.transition_criteria,
-        "record": _pack({**node.planner.to_record(), "metrics": metrics, "warm_start": warm_start}),
+        "record": _pack(node.planner.to_record() | record),
     }
 
 
@@ -61,6 +63,7 @@ def _decode_node(record: str, **arguments: Any) -> QSIGenerationNode:
     node = QSIGenerationNode(metrics=saved["metrics"], **settings_from_record(saved), **arguments)
     warm_start = tuple(map(Selection.from_record, saved["warm_start"]))
     node.state = replace(node.state, warm_start=warm_start)
+    node.planner.start, node.unsaved = saved.get("start", "box"), saved.get("unsaved", [])
     return node
 
 

@@ -2,54 +2,62 @@
 
 from __future__ import annotations
 
+import html
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.fantasies.counting import with_ties
+from botorch_qsi.estimate import decision, reasons
+from botorch_qsi.estimate.cover import Cover
+from botorch_qsi.estimate.decision import ChosenDesign, in_words, percent
+from botorch_qsi.estimate.verdicts import Judge, Verdicts
 from botorch_qsi.integration.grid import IntegrationGrid
-from botorch_qsi.integration.measures import misclassification
-from botorch_qsi.integration.screening import RARE, Screen, uncertain_points
+from botorch_qsi.integration.sums import Sums
+from botorch_qsi.integration.targets import Objective
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.law import ScenarioLaw
+from botorch_qsi.problem.sanity import check_units, unsupported_inputs
 from botorch_qsi.utils.checks import (
     as_count,
     as_probability,
     as_rows,
     as_seed,
     as_tensor,
-    by_name,
     check_choice,
     check_type,
+    warn,
 )
+from botorch_qsi.utils.labels import by_name
 from botorch_qsi.utils.limits import MAX_GRID_VALUES, MAX_PATHS, MAX_S_POINTS, MAX_X_POINTS
-from botorch_qsi.utils.points import in_chunks, to_box
+from botorch_qsi.utils.points import CHUNK_VALUES, in_chunks
 from botorch_qsi.view.view import LatentView
 
-_NUM_DESIGNS = 4096
-_SURE_MARGIN = 5.5  # standard deviations; then min(π, 1 - π) < n_s Φ(-5.5) < 1e-4
+_RARE = 0.03  # below this tail probability, equally likely values of S are too coarse
 
 
 class QuantileSetEstimate:
     """The estimate of Γ under a model, and its uncertainty.
 
-    Methods take `... x d_x` designs in the user's units, in any number: memory stays bounded.
+    Methods take designs in the user's units: `... x d_x` values, a dict or a frame. They may be
+    any number, as memory stays bounded.
 
     Args:
         model: A fitted Gaussian BoTorch model of the simulator.
         problem: The problem.
-        num_s: The number of values of S over which τ is summed. By default 1024 Sobol' points,
-            2048 weighted ones when alpha is near 0 or 1, or up to 4096 scenarios.
+        num_s: Fixes the number of values of S over which τ is summed. By default each design gets
+            as many as it needs, and the error that remains counts in every stated uncertainty.
         num_paths: Sample paths for each design, behind π and the credible intervals.
         grid: Your own values of S, and your own designs for `volume` and `expected_error`.
         posterior_transform: A linear map from the model's outputs to those that C limits.
         seed: Of the sample paths. The estimate is deterministic.
+
+    Attributes:
+        doubts: The evidence, if any, that the answer cannot be trusted. The first query warns.
     """
 
     def __init__(
@@ -66,18 +74,22 @@ class QuantileSetEstimate:
         check_type(problem, "problem", QSIProblem)
         self.model, self.problem, self.seed = model, problem, as_seed(seed)
         self.num_paths = as_count(num_paths, "num_paths", MAX_PATHS, least=2)
-        if num_s is None:
-            num_s = 2048 if problem.tail_probability < RARE else 1024
-            num_s = MAX_S_POINTS if isinstance(problem.law, ScenarioLaw) else num_s
-        num_s = as_count(num_s, "num_s", MAX_S_POINTS)
-        self._view, self._grid = LatentView(model, problem, posterior_transform), grid
+        self._view = view = LatentView(model, problem, posterior_transform)
+        self._grid, self._listed, sizes = grid, None, None
         if grid is not None:
             check_type(grid, "grid", IntegrationGrid)
-            grid.check_fits(problem)
-        s = uncertain_points(self._view, num_s, None) if grid is None else (grid.s, grid.s_weights)
-        self._screen = Screen(self._view, *s)
-        size = len(s[0]) * self.num_paths * len(self._view.offsets)
-        as_count(size, "num_s times num_paths times the number of limits", MAX_GRID_VALUES)
+            self._grid = grid.aligned(problem)
+            self._listed = self._grid.s.cpu(), self._grid.s_weights.cpu()
+            sizes = (len(grid.s),)
+        elif num_s is not None:
+            sizes = (as_count(num_s, "num_s", MAX_S_POINTS),)
+            if problem.tail_probability >= _RARE:
+                s = problem.uncertain_points(num_s)
+                self._listed = s, s.new_full((len(s),), 1 / len(s))
+        self._quiet_judge = Judge(Sums(view, self._listed), sizes, self.num_paths, self.seed)
+        size = self._quiet_judge.num_nodes * self.num_paths * len(view.offsets)
+        as_count(size, "num_paths times the numbers of nodes and of limits", MAX_GRID_VALUES)
+        self.doubts = list(filter(None, [unsupported_inputs(problem, view.train_X), *view.doubts]))
 
     def contains(
         self, x: Any, *, estimator: str = "mean", confidence: float | None = None
@@ -90,53 +102,36 @@ class QuantileSetEstimate:
             confidence: If given, the conservative set π(x) >= confidence instead: each of its
                 designs is in Γ with at least this probability.
         """
-        check_choice(estimator, "estimator", ("mean", "bayes"))
-        if confidence is not None:
-            level = as_probability(confidence, "confidence")
-            return self.membership_probability(x) >= level
-        if estimator == "bayes":
-            return self.membership_probability(x) > 0.5
-        return self._per_design(self._mean_is_low, x)
+        rule = _read_rule(estimator, confidence)
+        return self._per_design(lambda part: Verdicts(self._judge, part).contains(*rule), x)
 
     def critical_probability(self, x: Any) -> Tensor:
         """E[τ(x)]: the expected probability that the design's output is in C."""
-        s = self._screen.s
-        return self._per_design(
-            lambda part: self._mean_tau(part, self._view.grid_means(part, s)), x
-        )
+        return self._per_design(self._judge.critical_probability, x)
 
     def membership_probability(self, x: Any) -> Tensor:
         """π(x): the probability that the design is in Γ."""
-
-        def membership(part: Tensor) -> Tensor:
-            margin = self._screen.margin(part)
-            result, is_open = (margin > 0).double(), margin.abs() < _SURE_MARGIN
-            if is_open.any():
-                result[is_open] = self._on_paths(self._screen.rule.membership, part[is_open])
-            return result
-
-        return self._per_design(membership, x)
+        return self._per_design(lambda part: Verdicts(self._judge, part).membership(), x)
 
     def credible_interval(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of an equal-tailed credible interval for τ(x)."""
-        level = as_probability(level, "level")
-        ends = torch.tensor([1 - level, 1 + level], dtype=torch.double) / 2
-
-        def interval(excesses: Tensor) -> Tensor:
-            return self._screen.rule.critical_probability(excesses).quantile(ends, dim=-1).T
-
-        lower, upper = self._per_design(lambda part: self._on_paths(interval, part), x).unbind(-1)
+        interval = partial(self._judge.interval, level=as_probability(level, "level"))
+        lower, upper = self._per_design(interval, x).unbind(-1)
         return lower, upper
 
     def volume(self, *, estimator: str = "mean", confidence: float | None = None) -> float:
-        """The set's share of the design box, on 4096 Sobol' designs. Keywords as in `contains`."""
-        x = self.problem.design_points(_NUM_DESIGNS) if self._grid is None else self._grid.x
-        inside = self.contains(x, estimator=estimator, confidence=confidence).double()
-        return float(inside.mean() if self._grid is None else inside @ self._grid.x_weights)
+        """The set's share of the design box, however small. Keywords as in `contains`."""
+        rule = _read_rule(estimator, confidence)
+        return self._cover.volume(*rule)
 
     def expected_error(self) -> float:
-        """H: the share of the design box that the model expects to misclassify."""
-        return self._expected_error
+        """The share of the design box that `contains` is expected to misclassify."""
+        return self._cover.expected_error
+
+    def relative_error(self) -> float:
+        """The expected error over the set's volume; infinite if the set is empty."""
+        volume = self.volume()
+        return self.expected_error() / volume if volume else math.inf
 
     def sample(
         self,
@@ -149,81 +144,128 @@ class QuantileSetEstimate:
         """`n x d_x` designs drawn uniformly from the set. Keywords as in `contains`.
 
         Raises:
-            ValueError: If the set is empty, or under about a thousandth of the box.
+            ValueError: If the set is empty.
         """
-        n, rng = as_count(n, "n", MAX_X_POINTS), np.random.default_rng(as_seed(seed))
-        found: list[Tensor] = []
-        while (count := sum(map(len, found))) < n:
-            if (tried := 512 * len(found)) >= 16384 + 2000 * count:
-                raise ValueError(
-                    f"The estimated set is empty or too small to draw `n` = {n} designs from: it "
-                    f"holds {count} of {tried} uniform ones."
-                )
-            unit = torch.from_numpy(rng.random((512, self.problem.design_dim)))
-            x = to_box(unit, self.problem.design_bounds)
-            found.append(x[self.contains(x, estimator=estimator, confidence=confidence)])
-        return torch.cat(found)[:n]
+        n, rule = as_count(n, "n", MAX_X_POINTS), _read_rule(estimator, confidence)
+        cover = self._cover if self._grid is None else Cover(self._judge, None)
+        is_inside = cover.verdicts.contains(*rule)
+        if not is_inside.any():
+            raise ValueError(f"There is nothing to sample. {self._emptiness(cover)}")
+        contains = partial(self.contains, estimator=estimator, confidence=confidence)
+        return cover.sample(n, contains, is_inside, as_seed(seed))
+
+    def best_design(
+        self,
+        cost: Callable[..., Any],
+        confidence: float = 0.9,
+        constraint: Callable[..., Any] | None = None,
+    ) -> ChosenDesign:
+        """The cheapest design that is in Γ with this confidence, by a global search.
+
+        Args:
+            cost: Maps `n x d_x` designs to `n` values. For a problem from `define`, it may take
+                one design's values as keywords instead.
+            confidence: The least π.
+            constraint: Likewise a function of the design, with one value or several. Only designs
+                at which all are at most 0 are allowed.
+
+        Raises:
+            ValueError: If no design reaches the confidence. The message gives the nearest.
+        """
+        if cost is None:
+            raise ValueError("`cost` must be a function of the design. Or use `safest_design`.")
+        level = as_probability(confidence, "confidence")
+        return decision.best_design(self._judge, Objective(self.problem, cost, constraint), level)
+
+    def safest_design(self, constraint: Callable[..., Any] | None = None) -> ChosenDesign:
+        """The design of least τ; among those that tie at 0, the one with the most margin."""
+        return decision.safest_design(self._judge, Objective(self.problem, None, constraint))
+
+    def breakdown(self, x: Any) -> dict[str, float]:
+        """For one design, the probability that each output breaks its limits.
+
+        Where crashes count as failures, their probability stands under `"crash"`.
+        """
+        return reasons.breakdown(self._judge, self._one_design(x), self._listed)
+
+    def sensitivity(self, x: Any) -> dict[str, float]:
+        """For one design, each uncertain input's total Sobol' index of the failure indicator.
+
+        It is about the share of failures that would pass if that input alone were drawn anew,
+        under the model's mean. A correlated input is drawn given all the others, so its index is
+        only the part that it does not share with them. A column of scenarios is drawn regardless
+        of the other columns. If the design never fails, or always, the indices are those of the
+        worst share alpha of its outcomes.
+        """
+        return reasons.sensitivity(self._judge.sums.modes, self._one_design(x))
+
+    def summary(self) -> str:
+        """The answer, and how far to trust it, in a few sentences."""
+        if not (volume := self.volume()):
+            return " ".join([self._emptiness(self._cover), *self.doubts])
+        answer = (
+            f"{_share(volume)} of the designs fail with probability at most "
+            f"{self.problem.alpha:g}, and {_share(self.volume(confidence=0.95))} do so with 95% "
+            f"confidence. The verdict is expected to be wrong on {_share(self.expected_error())} "
+            f"of the designs, which is {100 * self.relative_error():.3g}% of the set's size."
+        )
+        return " ".join([answer, *self.doubts])
+
+    def _emptiness(self, cover: Cover) -> str:
+        x, membership = cover.likeliest()
+        return (
+            f"The estimated set is empty. The design likeliest to meet alpha = "
+            f"{self.problem.alpha:g} is {in_words(self.problem, x)}, with probability "
+            f"{percent(membership)}."
+        )
 
     @cached_property
-    def _expected_error(self) -> float:
-        if self._grid is None:
-            x, weights, _ = self._screen.undecided(
-                _NUM_DESIGNS, 128, np.random.default_rng([self.seed, 1])
+    def _judge(self) -> Judge:
+        if self.doubts:
+            warn(
+                f"This answer cannot be trusted yet. {' '.join(self.doubts)} Spend more runs, and "
+                "check any design that matters with the simulator itself."
             )
-        else:
-            x, weights = self._grid.x, self._grid.x_weights
-        return float(misclassification(self._on_paths(self._screen.rule.membership, x)) @ weights)
+        return self._quiet_judge
 
     @cached_property
-    def _draws(self) -> Tensor:
-        return self._screen.draws(self.num_paths, np.random.default_rng(self.seed))
+    def _cover(self) -> Cover:
+        return Cover(self._judge, self._grid)
 
-    def _on_paths(self, statistic: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        return self._screen.on_paths(statistic, x, self._draws, precision=1e-3)
+    def _read_designs(self, x: Any) -> tuple[Tensor, torch.Size | None]:
+        x = x.x if isinstance(x, ChosenDesign) else x
+        designs = as_tensor(by_name(x, self.problem.design_names, "x"), "x")
+        batch = designs.shape[:-1] if designs.dim() > 2 else None
+        designs = designs.flatten(0, -2) if batch else designs
+        designs = as_rows(designs, "x", self.problem.design_dim)
+        check_units(self.problem, designs, "x")
+        return designs, batch
+
+    def _one_design(self, x: Any) -> Tensor:
+        designs = self._read_designs(x)[0]
+        if len(designs) != 1:
+            raise ValueError(f"`x` must be one design, not {len(designs)}.")
+        return designs
 
     def _per_design(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
-        designs = as_tensor(by_name(x, self.problem.design_names), "x")
-        batch = designs.shape[:-1] if designs.dim() > 2 else None
-        designs = as_rows(
-            designs.flatten(0, -2) if batch else designs, "x", self.problem.design_dim
-        )
+        designs, batch = self._read_designs(x)
         if not len(designs):
             return function(self.problem.design_bounds)[:0]
-        result = in_chunks(function, designs, 2 * len(self._screen.s) * len(self._view.offsets))
+        result = in_chunks(function, designs, CHUNK_VALUES // 4096)
         return result.unflatten(0, batch) if batch else result
 
-    def _mean_tau(self, x: Tensor, means: Tensor) -> Tensor:
-        scores = means / self._view.grid_deviations(x, self._screen.s)
-        return (self._view.probability(scores) @ self._screen.s_weights).clamp(0, 1)
-
-    @cached_property
-    def _shortcuts(self) -> list[tuple[Callable[[Tensor], tuple[Tensor, Tensor]], ...]]:
-        levels = [latent.deviation_bounds(self._screen.s) for latent in self._view.latents]
-        depth = max(map(len, levels)) if all(levels) else 0
-        return [tuple(own[min(i, len(own) - 1)] for own in levels) for i in range(depth)]
-
-    def _mean_is_low(self, x: Tensor) -> Tensor:
-        """E[τ(x)] <= alpha. Exact variances are computed only where bounds cannot decide."""
-        view, alpha = self._view, with_ties(self.problem.alpha)
-        weights, rounding = self._screen.s_weights.float(), 1e-5
-        means = view.grid_means(x, self._screen.s)
-        result, left = torch.zeros(len(x), dtype=torch.bool), torch.arange(len(x))
-        for shortcuts in self._shortcuts:
-            bounds = zip(*(shortcut(x[left]) for shortcut in shortcuts), strict=True)
-            deviations = (view.face_deviations_from(list(ends)) for ends in bounds)
-            narrow, wide = ((means / deviation).float() for deviation in deviations)
-            first, second = (
-                view.probability(pick(narrow, wide)) @ weights
-                for pick in (torch.minimum, torch.maximum)
-            )
-            is_low = torch.maximum(first, second) < alpha - rounding
-            is_open = ~is_low & (torch.minimum(first, second) <= alpha + rounding)
-            result[left[is_low]] = True
-            left, means = left[is_open], means[:, is_open]
-            if not len(left):
-                return result
-        result[left] = self._mean_tau(x[left], means) <= alpha
-        return result
-
     def __repr__(self) -> str:
-        return f"QuantileSetEstimate({self.problem}, {len(self._view.train_X)} observations)"
+        size = len(self._view.train_X)
+        return f"QuantileSetEstimate(alpha={self.problem.alpha:g}, {size} observations)"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self.summary())}</p>"
+
+
+def _read_rule(estimator: str, confidence: float | None) -> tuple[str, float | None]:
+    check_choice(estimator, "estimator", ("mean", "bayes"))
+    return estimator, None if confidence is None else as_probability(confidence, "confidence")
+
+
+def _share(volume: float) -> str:
+    return f"{100 * volume:.3g}%" if volume >= 1e-5 or not volume else f"a share of {volume:.2g}"

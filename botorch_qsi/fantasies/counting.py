@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,38 +20,46 @@ _WEIGHT_UNITS = 2**30
 class CountingRule:
     """Decides τ <= alpha in integers, so that rounding never decides a tie.
 
-    Weights are rounded down and alpha up, so that a tie counts as in Γ.
+    Weights are rounded down and the limit up, so that a tie counts as in Γ. Only the smaller of
+    τ and 1 - τ is ever compared, so a weight far above it is capped: the rest keep their digits.
+
+    Args:
+        s_weights: `n_x x n_s` probabilities, each row summing to 1.
+        alpha: The highest τ in Γ.
+        is_complement: Whether C is the outside of the box.
 
     Attributes:
-        weights: The s-points' weights, as integers.
-        limit: τ <= alpha when the weight in the box is at most this; if C is the box's
+        weights: Those weights, as integers.
+        limits: `n_x`. τ <= alpha when the weight in the box is at most this; if C is the box's
             complement, when it is above.
     """
 
     def __init__(self, s_weights: Tensor, alpha: float, is_complement: bool) -> None:
-        self.weights = (s_weights * _WEIGHT_UNITS).floor().int()
-        self.total = int(self.weights.sum())
-        self.is_complement = is_complement
-        allowed = math.floor(with_ties(alpha) * _WEIGHT_UNITS)
-        self.limit = self.total - allowed - 1 if is_complement else allowed
-        self.one_point = self.total * min(1 / len(s_weights), alpha / 4, (1 - alpha) / 4)
+        tail = min(alpha, 1 - alpha)
+        capped = s_weights.clamp_max(2 * tail)
+        units = _WEIGHT_UNITS / capped.sum(-1)
+        self.weights, self.is_complement = (capped * units[:, None]).floor().int(), is_complement
+        totals = self.weights.sum(-1)
+        if alpha <= 0.5:
+            allowed = (with_ties(alpha) * units).floor().long()
+        else:
+            allowed = totals - ((1 - with_ties(alpha)) * units - s_weights.shape[1]).ceil().long()
+        self.limits = totals - allowed - 1 if is_complement else allowed
+        self.one_point = (totals / s_weights.shape[1]).minimum(units * tail / 4)
 
-    def weight_inside(self, excesses: Tensor) -> Tensor:
-        """The `... x P` weight in the box of paths given by `... x f x n_s x P` face excesses."""
-        worst = excesses[..., 0, :, :] if excesses.shape[-3] == 1 else excesses.amax(-3)
-        return self.weights.to(excesses.device, torch.double) @ (worst <= 0).double()
-
-    def critical_probability(self, excesses: Tensor) -> Tensor:
-        """τ on each path."""
-        inside = self.weight_inside(excesses) / self.total
-        return 1 - inside if self.is_complement else inside
+    def __getitem__(self, designs: slice) -> CountingRule:
+        own = copy.copy(self)
+        own.weights, own.limits = self.weights[designs], self.limits[designs]
+        own.one_point = self.one_point[designs]
+        return own
 
     def is_member(self, excesses: Tensor) -> Tensor:
-        """Whether τ <= alpha on each path."""
-        return (self.weight_inside(excesses) <= self.limit) ^ self.is_complement
+        """Whether τ <= alpha on each path, from `... x n_x x f x n_s x P` face excesses."""
+        inside = weight_in_box(excesses, self.weights.to(excesses.device, torch.double))
+        return (inside <= self.limits.to(inside)[:, None]) ^ self.is_complement
 
     def membership(self, excesses: Tensor) -> Tensor:
-        """π, as `...`."""
+        """π, as `... x n_x`."""
         return self.is_member(excesses).double().mean(-1)
 
     def smooth_membership(
@@ -60,12 +68,20 @@ class CountingRule:
         """π as `N x n_x`, with both indicators softened. Shapes are as in `PathCounter`."""
         scale = 1 / (smoothing * deviations.clamp_min(1e-18))
         inside = soft_weight(paths * scale, means * scale, self.weights)
-        edge, first = float(self.limit), int(self.weights[0])
-        if (self.weights == first).all():
-            # Midway between the counts on either side, or one of them would be blurred.
-            edge = (self.limit // first + 0.5) * first
-        below = torch.sigmoid((edge - inside) / (1.5 * smoothing * self.one_point)).mean(-1)
+        # With equal weights, midway between the counts on either side, or one would be blurred.
+        first = self.weights[:, 0].clamp_min(1)
+        is_even = (self.weights == first[:, None]).all(-1)
+        edges = ((self.limits // first).double() + 0.5) * first
+        edges = edges.where(is_even, self.limits).to(inside)[:, None]
+        widths = 1.5 * smoothing * self.one_point.to(inside)[:, None]
+        below = torch.sigmoid((edges - inside) / widths).mean(-1)
         return 1 - below if self.is_complement else below
+
+
+def weight_in_box(excesses: Tensor, weights: Tensor) -> Tensor:
+    """Each path's share of the `n_x x n_s` weights that is in the box, as `... x n_x x P`."""
+    worst = excesses[..., 0, :, :] if excesses.shape[-3] == 1 else excesses.amax(-3)
+    return (weights[:, None] @ (worst <= 0).to(weights))[..., 0, :]
 
 
 def with_ties(alpha: float) -> float:
@@ -123,8 +139,8 @@ class PathCounter:
         arrays = [_as_array(tensor) for tensor in tensors]
         counts = torch.zeros(size, num_x, num_nodes, dtype=torch.int32)
         work = size * num_nodes * self.paths.numel() // 8
-        weights, limit = self.rule.weights.numpy(), self.rule.limit
-        run_in_threads(count_paths, size, work, *arrays, weights, limit, num_paths, counts.numpy())
+        weights, limits = self.rule.weights.contiguous().numpy(), self.rule.limits.numpy()
+        run_in_threads(count_paths, size, work, *arrays, weights, limits, num_paths, counts.numpy())
         members = num_paths - counts if self.rule.is_complement else counts
         return members.permute(2, 0, 1).double() / num_paths
 
@@ -155,9 +171,9 @@ class PathCounter:
             paths = self.paths[block].to(device) - pulls @ outcomes[:, None]
             means = self.means[block].to(device) + pulls @ nodes.T
             if not smoothing:
-                return self.rule.membership(paths + means.movedim(-1, 0)[..., None])
+                return self.rule[block].membership(paths + means.movedim(-1, 0)[..., None])
             deviations = self.deviations[block].to(device)
-            return self.rule.smooth_membership(paths, means, deviations, smoothing)
+            return self.rule[block].smooth_membership(paths, means, deviations, smoothing)
 
         def serve(*arguments: object) -> Tensor:
             # Recomputing in the backward pass keeps one block in memory, not all of them.

@@ -75,8 +75,8 @@ def count_paths(
     outcomes: np.ndarray,
     nodes: np.ndarray,
     normals: np.ndarray,
-    weights: np.ndarray,
-    limit: int,
+    all_weights: np.ndarray,
+    limits: np.ndarray,
     num_paths: int,
     out: np.ndarray,
 ) -> None:
@@ -99,8 +99,8 @@ def count_paths(
         outcomes: `n_x x b x k x P`.
         nodes: `k x N`.
         normals: `f x k`.
-        weights: `n_s` integers.
-        limit: The greatest weight that counts.
+        all_weights: `n_x x n_s` integers.
+        limits: For each x, the greatest weight that counts.
         num_paths: P before padding.
         out: `b x n_x x N` zeros, with N before padding.
     """
@@ -114,9 +114,10 @@ def count_paths(
     left = _aligned(num_s * num_faces * WIDTH)
     right = _aligned(num_s * num_faces * node_stride)
     scalars, tally = np.zeros(2, np.int32), np.empty(node_stride, np.intp)
-    scalars[0] = limit
 
     for x in range(num_x):
+        weights, limit = all_weights[x], limits[x]
+        scalars[0] = limit
         for b in range(start, stop):
             # Most s-points stay on their side whatever is observed: settle those first.
             for k in range(rank):

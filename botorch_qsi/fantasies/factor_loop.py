@@ -1,4 +1,4 @@
-"""Pivoted Cholesky factors of the grid's blocks, compiled. Only the pivots' columns are built."""
+"""Pivoted Cholesky factors of the grid's blocks, compiled."""
 
 from __future__ import annotations
 
@@ -11,26 +11,22 @@ from botorch_qsi.utils.compiled import compile_loop
 def factor_blocks(
     start: int,
     stop: int,
-    base: np.ndarray,
-    features: np.ndarray,
-    signs: np.ndarray,
-    variances: np.ndarray,
+    blocks: np.ndarray,
     tolerances: np.ndarray,
     factors: np.ndarray,
     pivots: np.ndarray,
 ) -> None:
-    """Factor `base - features' diag(signs) features` for each x, as in `GridPosterior`.
+    """Factor each of the `n_x x n_s x n_s` covariances.
 
     A block is done when each variance left is within its tolerance, or `factors` (n_x x r x n_s)
     is full. Rows past that are not written, and their `pivots` (n_x x r) stay at -1.
     """
-    num_features, _, num_s = features.shape
+    num_s = blocks.shape[1]
     left, column = np.empty(num_s), np.empty(num_s)
-    own = np.empty((num_features, num_s))
     for x in range(start, stop):
-        block, factor, tolerance = base[min(x, len(base) - 1)], factors[x], tolerances[x]
+        block, factor, tolerance = blocks[x], factors[x], tolerances[x]
         for s in range(num_s):
-            left[s] = variances[x, s]
+            left[s] = block[s, s]
         for rank in range(factors.shape[1]):
             pivot, worst = -1, 1.0
             for s in range(num_s):
@@ -38,15 +34,8 @@ def factor_blocks(
                     pivot, worst = s, left[s] / tolerance[s]
             if pivot < 0:
                 break
-            for i in range(num_features * (rank == 0)):
-                for s in range(num_s):
-                    own[i, s] = features[i, x, s]
             for s in range(num_s):
                 column[s] = block[pivot, s]
-            for i in range(num_features):
-                weight = signs[i] * own[i, pivot]
-                for s in range(num_s):
-                    column[s] -= weight * own[i, s]
             for i in range(rank):
                 weight = factor[i, pivot]
                 for s in range(num_s):

@@ -9,16 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import models, register_model
 
 from botorch_qsi.utils.compiled import intrinsic
 
 # Two registers wide, so that five counts and their operands fit in the register file.
-_FEATURES = binding.get_host_cpu_features()
-WIDTH = 32 if _FEATURES.get("avx512f") else 16 if _FEATURES.get("avx2") else 8
+# The features are those under which Numba files its cache, so a cached loop has this very width.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 32 if "+avx512f" in _FEATURES else 16 if "+avx2" in _FEATURES else 8
 
 _ELEMENTS = {"float32": ir.FloatType(), "int32": ir.IntType(32), "bool": ir.IntType(1)}
 

@@ -1,4 +1,4 @@
-"""Sample paths of ξ(x, ·) on a product grid, from one low-rank factor per x.
+"""Sample paths of ξ(x, ·) on a grid, from one low-rank factor per x.
 
 π(x) involves no covariance between different x, so none is ever computed.
 """
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.models.latent import GridPosterior
-from botorch_qsi.utils.points import sobol
+from botorch_qsi.utils.points import CHUNK_VALUES, sobol
 from botorch_qsi.view.view import LatentView, mix
 
 MAX_RANK = 256
@@ -41,6 +41,13 @@ class GridPaths:
 
     A factor may miss the share `precision` of a point's variance, and more where C's edge is far.
 
+    Args:
+        view: The model.
+        points: `n_x x n_s x d`: each design with its values of S.
+        draws: `m x r x P` standard normal draws.
+        precision: See above.
+        shifts: `n_x x f` amounts that are added to the faces' excesses.
+
     Attributes:
         posteriors: Each latent's posterior on the grid.
         factors: Each latent's factor.
@@ -51,10 +58,16 @@ class GridPaths:
     """
 
     def __init__(
-        self, view: LatentView, x: Tensor, s: Tensor, draws: Tensor, precision: float = 2e-4
+        self,
+        view: LatentView,
+        points: Tensor,
+        draws: Tensor,
+        precision: float = 2e-4,
+        shifts: Tensor | None = None,
     ) -> None:
-        self.posteriors = [latent.on_grid(x, s) for latent in view.latents]
+        self.posteriors = [latent.on_grid(points) for latent in view.latents]
         means = view.face_means([posterior.mean for posterior in self.posteriors])
+        means = means if shifts is None else means + shifts.T[..., None]
         deviations = view.face_deviations([posterior.variance for posterior in self.posteriors])
         self.factors = []
         for normals, posterior in zip(view.normals.T, self.posteriors, strict=True):
@@ -80,16 +93,17 @@ def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int, precision: fl
     from botorch_qsi.fantasies.factor_loop import factor_blocks
     from botorch_qsi.utils.compiled import run_in_threads
 
-    base, variance = posterior.base(), posterior.variance
-    num_x, num_s = variance.shape
-    rounding = 1e-13 * base.diagonal(dim1=-2, dim2=-1)
-    tolerances = (
-        (precision * (variance + (gaps / 3).square())).maximum(rounding).clamp(1e-250, 1e250)
-    )
+    num_x, num_s = posterior.variance.shape
+    tolerances = precision * (posterior.variance + (gaps / 3).square())
+    tolerances = tolerances.clamp(max(posterior.rounding, 1e-250), 1e250)
     rows = torch.from_numpy(np.zeros((num_x, min(max_rank, num_s), num_s)))
     pivots = torch.full(rows.shape[:2], -1)
-    tensors = (base, posterior.features, posterior.signs, variance, tolerances, rows, pivots)
-    work = 32 * posterior.features.numel()
-    run_in_threads(factor_blocks, num_x, work, *(t.contiguous().numpy() for t in tensors))
+    step = max(1, CHUNK_VALUES // 2 // num_s**2)
+    for start in range(0, num_x, step):
+        part = slice(start, start + step)
+        blocks = posterior.blocks(part)
+        tensors = (blocks, tolerances[part], rows[part], pivots[part])
+        arrays = [tensor.contiguous().numpy() for tensor in tensors]
+        run_in_threads(factor_blocks, len(blocks), 8 * blocks.numel(), *arrays)
     rank = max(1, int((pivots >= 0).sum(-1).max()))
     return Factor(rows[:, :rank], pivots[:, :rank])

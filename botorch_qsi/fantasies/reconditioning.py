@@ -96,26 +96,30 @@ class LatentPaths:
 
 
 class ReconditionedFantasies:
-    """π on a grid after fantasy observations, by reconditioning cached paths."""
+    """π on a grid after fantasy observations, by reconditioning cached paths.
+
+    With `num_paths=0` the one path is the posterior mean, so π is the plug-in membership. The
+    other arguments are as in `GridPaths`.
+    """
 
     def __init__(
         self,
         view: LatentView,
-        x: Tensor,
-        s: Tensor,
+        points: Tensor,
+        shifts: Tensor,
         rule: CountingRule,
         num_paths: int,
         rng: np.random.Generator,
     ) -> None:
         self.view, self.rule = view, rule
-        count = len(view.latents)
-        self.paths = GridPaths(
-            view, x, s, standard_normals((count, min(MAX_RANK, len(s))), num_paths, rng)
-        )
-        # Pairing a path with a shuffled residual keeps the two Sobol' sets independent.
-        residuals = standard_normals((count, MAX_BATCH), num_paths, rng)[
-            ..., rng.permutation(num_paths)
-        ]
+        count, rank = len(view.latents), min(MAX_RANK, points.shape[1])
+        draws, residuals = points.new_zeros(count, 1, 1), points.new_zeros(count, MAX_BATCH, 1)
+        if num_paths:
+            draws = standard_normals((count, rank), num_paths, rng)
+            # Pairing a path with a shuffled residual keeps the two Sobol' sets independent.
+            residuals = standard_normals((count, MAX_BATCH), num_paths, rng)
+            residuals = residuals[..., rng.permutation(num_paths)]
+        self.paths = GridPaths(view, points, draws, shifts=shifts)
         self.latents = [
             LatentPaths(latent, self.paths, j, residuals[j])
             for j, latent in enumerate(view.latents)

@@ -14,7 +14,6 @@ from botorch_qsi.fantasies.counting import CountingRule
 from botorch_qsi.fantasies.paths import standard_normals
 from botorch_qsi.fantasies.sampler import NodeSampler
 from botorch_qsi.models.latent import Latent, stable_cholesky
-from botorch_qsi.utils.points import product_points
 from botorch_qsi.view.foreign import latents_of, members
 from botorch_qsi.view.view import LatentView
 
@@ -29,8 +28,8 @@ class ModelFantasies:
         self,
         model: Model,
         view: LatentView,
-        x: Tensor,
-        s: Tensor,
+        points: Tensor,
+        shifts: Tensor,
         rule: CountingRule,
         num_paths: int,
         rng: np.random.Generator,
@@ -39,8 +38,10 @@ class ModelFantasies:
         for member in self.members:
             if not hasattr(member, "fantasize"):
                 raise UnsupportedError(f"{type(member).__name__} has no `fantasize` method.")
-        self.blocks = product_points(x, s)
-        self.draws = standard_normals((len(view.latents), len(s)), num_paths, rng)
+        if len(view.latents) > sum(member.num_outputs for member in self.members):
+            raise UnsupportedError("A model of crashes needs fantasies='reconditioning'.")
+        self.blocks, self.shifts = points, shifts
+        self.draws = standard_normals((len(view.latents), points.shape[1]), num_paths, rng)
         self.pending = self.blocks[0, :0]
 
     def set_pending(self, X: Tensor | None) -> None:
@@ -77,10 +78,13 @@ class ModelFantasies:
                 + stable_cholesky(covariance, scale.expand(covariance.shape[:-1])) @ draws
             )
 
-        def count(block: Tensor) -> Tensor:
+        def count(index: int) -> Tensor:
+            block = self.blocks[index]
             values = [
                 paths(latent, block, own) for latent, own in zip(latents, self.draws, strict=True)
             ]
-            return self.rule.membership(self.view.face_means(values).movedim(0, -3))
+            excesses = self.view.face_means(values).movedim(0, -3)
+            excesses = excesses + self.shifts[index, :, None, None]
+            return self.rule[index : index + 1].membership(excesses.unsqueeze(-4))
 
-        return torch.stack([count(block) for block in self.blocks], dim=-1)
+        return torch.cat([count(index) for index in range(len(self.blocks))], dim=-1)

@@ -17,7 +17,7 @@ def soft_weight(paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
     Args:
         paths: `n_x x f x n_s x P`.
         shifts: `n_x x f x n_s x N`.
-        weights: `n_s`.
+        weights: `n_x x n_s`.
     """
     serve: Any = _Compiled.apply if paths.device.type == "cpu" else in_torch
     return serve(*(tensor.to(paths.device, torch.double) for tensor in (paths, shifts, weights)))
@@ -26,7 +26,7 @@ def soft_weight(paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
 def in_torch(paths: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
     """`soft_weight` in plain torch: for other devices, and the compiled loop's oracle."""
     t = (paths + shifts.movedim(-1, 0)[..., None]).clamp(-1, 1)
-    return weights @ (0.5 - t * (0.75 - t.square() / 4)).prod(-3)
+    return (weights[..., None] * (0.5 - t * (0.75 - t.square() / 4)).prod(-3)).sum(-2)
 
 
 class _Compiled(torch.autograd.Function):

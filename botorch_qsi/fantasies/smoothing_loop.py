@@ -39,7 +39,7 @@ def weigh_softly(
                 # Backward, each face in turn gives its slope to the product, in place of its value.
                 for varied in range(num_faces if is_backward else 1):
                     for p in range(num_paths):
-                        term[p] = weights[s]
+                        term[p] = weights[x, s]
                     for f in range(0 if is_in else num_faces):
                         row, shift = paths[x, f, s], shifts[x, f, s, i]
                         is_slope = is_backward and f == varied

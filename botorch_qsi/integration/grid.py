@@ -1,15 +1,18 @@
-"""The weighted product grid on which H and J are summed."""
+"""The weighted grid on which H and J are summed."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.labels import by_name, columns_of
 from botorch_qsi.utils.limits import MAX_S_POINTS, MAX_X_POINTS
+from botorch_qsi.utils.points import product_points
 
 
 class IntegrationGrid(torch.nn.Module):
@@ -21,31 +24,61 @@ class IntegrationGrid(torch.nn.Module):
         x_weights: The share of the design box that each x stands for; `1 / n_x` by default. They
             need not sum to 1, as designs that are already decided can be left out.
         s_weights: The probability of each s, rescaled to sum to 1; equal by default.
+
+    Attributes:
+        own_s: In a grid that the library built, `n_x x n_s x d_s` values of S for each design.
+            They are then used in place of `s`, which holds those of the first design.
+        own_weights: Their `n_x x n_s` probabilities.
+        shifts: In such a grid, `n_x x f` amounts that are added to the excesses over C's limits.
     """
 
     x: Tensor
     s: Tensor
+    own_s: Tensor | None
+    own_weights: Tensor | None
+    shifts: Tensor | None
     x_weights: Tensor
     s_weights: Tensor
 
     def __init__(self, x: Any, s: Any, x_weights: Any = None, s_weights: Any = None) -> None:
         super().__init__()
+        self._labels: dict[str, list[str] | None] = {}
         for name, value, weights, most in (
             ("x", x, x_weights, MAX_X_POINTS),
             ("s", s, s_weights, MAX_S_POINTS),
         ):
-            points = as_tensor(value, name)
+            columns = columns_of(value)
+            self._labels[name] = None if columns is None else list(columns)
+            points = as_tensor(by_name(value, list(columns or ()), name), name)
             if points.dim() not in (1, 2):
                 raise ValueError(f"`{name}` must be n x d, but has shape {tuple(points.shape)}.")
             size = as_count(len(points), f"the number of points in {name}", most)
             self.register_buffer(name, points.reshape(size, -1))
             self.register_buffer(f"{name}_weights", _read_weights(weights, f"{name}_weights", size))
         self.s_weights /= self.s_weights.sum()
+        for name in ("own_s", "own_weights", "shifts"):
+            self.register_buffer(name, None)
 
-    def check_fits(self, problem: QSIProblem) -> None:
+    def aligned(self, problem: QSIProblem) -> IntegrationGrid:
+        """This grid with labelled columns in the problem's order. One that cannot fit is refused."""
         widths, expected = (self.x.shape[1], self.s.shape[1]), (problem.design_dim, problem.law.dim)
         if widths != expected:
             raise ValueError(f"`grid` has (d_x, d_s) = {widths}, but the problem has {expected}.")
+        if not any(self._labels.values()):
+            return self
+        tables = []
+        for name, names in (("x", problem.design_names), ("s", problem.uncertain_names)):
+            table, labels = getattr(self, name).cpu().numpy(), self._labels[name]
+            if labels is not None:
+                table = by_name(np.rec.fromarrays(table.T, names=labels), names, f"grid.{name}")
+            tables.append(table)
+        return IntegrationGrid(tables[0], tables[1], self.x_weights, self.s_weights)
+
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        """Each design's `n_x x n_s x d` points, and their `n_x x n_s` probabilities."""
+        s = self.s if self.own_s is None else self.own_s
+        weights = self.s_weights if self.own_weights is None else self.own_weights
+        return product_points(self.x, s).cpu(), weights.expand(len(self.x), -1).cpu()
 
     def extra_repr(self) -> str:
         return f"{len(self.x)} x-points, {len(self.s)} s-points"

@@ -7,160 +7,108 @@ but no bias, and the cost does not depend on how many designs are undecided.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.fantasies.counting import CountingRule, with_ties
+from botorch_qsi.fantasies.counting import CountingRule
 from botorch_qsi.fantasies.paths import MAX_RANK, GridPaths, standard_normals
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.measures import misclassification
-from botorch_qsi.utils.points import in_chunks, subsample
-from botorch_qsi.view.view import LatentView
+from botorch_qsi.integration.modes import Margins
+from botorch_qsi.integration.sums import Sums, merge
+from botorch_qsi.integration.targets import HOPE, Objective, Search
+from botorch_qsi.utils.points import in_chunks, product_points, subsample
 
-RARE = 0.03  # below this tail probability, equal s-points are too coarse
-_NUM_ANCHORS = 6
-_NUM_PILOTS = 24
-_ZOOM = 8
-
-
-class Screen:
-    """Tells how undecided designs are, on given s-points."""
-
-    def __init__(self, view: LatentView, s: Tensor, s_weights: Tensor) -> None:
-        self.view, self.s, self.s_weights = view, s, s_weights
-        self.rule = CountingRule(s_weights, view.problem.alpha, view.is_complement)
-
-    def margin(self, x: Tensor, rough: bool = False) -> Tensor:
-        """By how many standard deviations ξ(x, ·) must shift for x to leave Γ; negative outside.
-
-        Rough margins use the largest standard deviation at a few s-points in place of each one's.
-        """
-        anchors = self.s[:: math.ceil(len(self.s) / _NUM_ANCHORS)]
-
-        def margin(part: Tensor) -> Tensor:
-            deviations = self.view.grid_deviations(part, anchors if rough else self.s)
-            if rough:
-                deviations = deviations.amax(-1, keepdim=True)
-            return self._quantile(-self.view.depth(self.view.grid_means(part, self.s) / deviations))
-
-        return in_chunks(margin, x, len(self.s) + len(self.view.train_X))
-
-    def _quantile(self, values: Tensor) -> Tensor:
-        """In each row, the least value at which the weight at or below it passes alpha."""
-        alpha, weights = with_ties(self.view.problem.alpha), self.s_weights.numpy()
-        if (weights == weights[0]).all():
-            rank = int(alpha * len(weights))
-            return torch.from_numpy(np.partition(values.numpy(), rank)[:, rank].copy())
-        order = values.numpy().argsort()
-        ranks = (weights[order[:, :-1]].cumsum(-1) <= alpha).sum(-1, keepdims=True)
-        return values.gather(-1, torch.from_numpy(np.take_along_axis(order, ranks, -1)))[:, 0]
-
-    def draws(self, num_paths: int, rng: np.random.Generator) -> Tensor:
-        return standard_normals(
-            (len(self.view.latents), min(MAX_RANK, len(self.s))), num_paths, rng
-        )
-
-    def on_paths(
-        self, statistic: Callable[[Tensor], Tensor], x: Tensor, draws: Tensor, precision: float
-    ) -> Tensor:
-        """A statistic of each design's paths, a few designs at a time."""
-        cost = (
-            self.view.grid_cost(len(self.s))
-            + len(self.view.offsets) * len(self.s) * draws.shape[-1]
-        )
-        return in_chunks(
-            lambda part: statistic(GridPaths(self.view, part, self.s, draws, precision).excesses()),
-            x,
-            cost // 2,
-        )
-
-    def undecided(
-        self, num_screened: int, size: int, rng: np.random.Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """`size` designs out of `num_screened`, by margins alone: designs, weights and guesses."""
-        problem = self.view.problem
-        x = problem.design_points(num_screened, rng)
-        guesses = _guess(self.margin(x, rough=True))
-        if (guesses > 0.01).sum() < size / 4:
-            # Once little of the box is undecided, it takes more designs to land there.
-            x = problem.design_points(_ZOOM * num_screened, rng)
-            guesses = _guess(self.margin(x, rough=True))
-        kept, inclusion = subsample(guesses, 5 * size // 2, rng)
-        x, weights = x[kept], 1 / (len(x) * inclusion)
-        guesses = _guess(self.margin(x))
-        kept, inclusion = subsample(weights * guesses, size, rng)
-        return x[kept], weights[kept] / inclusion, guesses[kept]
+_FEWEST_SEEN = 0.03  # a set under this share of the box is left to particles
 
 
-def _guess(margin: Tensor) -> Tensor:
-    """A wide guess at min(π, 1 - π), which stays positive and ordered for any margin."""
-    margin = margin.abs().clamp_max(1e30)
-    return torch.special.ndtr(-margin / 1.25) + 1e-9 / (1 + margin.square())
+def guess(distance: Tensor) -> Tensor:
+    """A wide guess at min(π, 1 - π), which stays positive and ordered for any distance."""
+    distance = distance.abs().clamp_max(1e30)
+    return torch.special.ndtr(-distance / 1.25) + 1e-9 / (1 + distance.square())
+
+
+def weighted_designs(
+    sums: Sums, objective: Objective, size: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Margins]:
+    """Designs with their weights and margins: uniform ones, or particles if those see too little.
+
+    A cost multiplies a design's weight by the share of the greatest saving that it would bring.
+    """
+    if not objective.is_given:
+        x = sums.view.problem.design_points(size, rng)
+        margins = sums.margins(x)
+        if (margins.excess(-1.0) <= 0).double().mean() > _FEWEST_SEEN:
+            return x, x.new_full((size,), 1 / size), margins
+    search = Search(sums, objective, rng, num_uniform=512)
+    population = search.population
+    population.close_in(search.target("hopeful"), 10 if objective.has_cost else 30, 0)
+    population.close_in(search.target("central"), 4 if objective.has_cost else 12, 0)
+    x, weights = population.draw(size, last_share=0.25)
+    costs, constraints = objective(x)
+    is_wanted = constraints <= 0
+    if not is_wanted.any():
+        raise ValueError("`constraint` is above 0 at every design that was tried.")
+    if (best := search.least_sure_cost()) is not None and (is_wanted & (costs < best)).any():
+        is_wanted &= costs < best
+        weights = weights * (best - costs) / (best - costs[is_wanted].min())
+    return x[is_wanted], weights[is_wanted], sums.margins(x[is_wanted])
 
 
 def importance_grid(
-    view: LatentView, num_screened: int, num_x: int, num_s: int, rng: np.random.Generator
+    sums: Sums,
+    objective: Objective,
+    num_screened: int,
+    num_x: int,
+    num_s: int,
+    rng: np.random.Generator,
+    by_paths: bool = True,
 ) -> IntegrationGrid:
-    """The paper's grid: `num_x` designs, kept in proportion to min(π, 1 - π)."""
-    screen = Screen(view, *uncertain_points(view, num_s, rng))
-    x, weights, guesses = screen.undecided(num_screened, 2 * num_x, rng)
-    membership = screen.on_paths(screen.rule.membership, x, screen.draws(64, rng), precision=0.02)
-    kept, inclusion = subsample(
-        weights * (misclassification(membership) + guesses / 20), num_x, rng
-    )
-    return IntegrationGrid(x[kept], screen.s, weights[kept] / inclusion, screen.s_weights)
+    """The paper's grid: `num_x` designs, kept in proportion to min(π, 1 - π).
 
-
-def uncertain_points(
-    view: LatentView, size: int, rng: np.random.Generator | None
-) -> tuple[Tensor, Tensor]:
-    """`size` values of S with their weights; without `rng`, always the same.
-
-    When alpha is near 0 or 1, they are subsampled from a pool large enough to resolve it. Values
-    are favoured that rank among the worst for designs near the edge of Γ, or lie far out in S.
+    Once the undecided band is thin, hardly a design falls within it. Those next to it are then as
+    good: their margins are shrunk by a common factor, and their weights too, which leaves H as it
+    is wherever the margin is linear across the band.
     """
-    problem = view.problem
-    tail = problem.tail_probability
-    pool_size = size if tail >= RARE else min(2 ** math.ceil(math.log2(size / 16 / tail)), 2**20)
-    pool = problem.uncertain_points(max(size, pool_size), rng)
-    if len(pool) <= size:
-        return pool, pool.new_full((len(pool),), 1 / len(pool))
+    modes, view = sums.modes, sums.view
+    x, weights, margins = weighted_designs(sums, objective, num_screened, rng)
+    rough = margins.over(margins.deviations + margins.errors / 3)
+    stretch = _stretch(rough, 3 * num_x // 2)
+    kept, inclusion = subsample(weights * guess(rough / stretch), (2 + by_paths) * num_x, rng)
+    x, weights, margins = x[kept], weights[kept] / inclusion, margins[kept]
 
-    rng = rng or np.random.default_rng(0)
-    favour = partial(_favour, tail=tail)
-    levels = torch.stack([_levels(column) for column in pool.T])
-    far_out = favour(-torch.special.ndtri(levels).square().sum(0))
-    kept, inclusion = subsample(far_out, min(size, 256), rng)
-    pilot = Screen(view, pool[kept], (1 / inclusion) / (1 / inclusion).sum())
-    designs = pilot.undecided(512, _NUM_PILOTS, rng)[0]
+    s, s_weights, values = sums.draw(x, sums.locate(x), max(2 * num_s, sums.sampler.sizes[0]))
+    depths = (values / margins.deviations.T[..., None]).amax(0).clamp(-1e12, 1e12)
+    distances = modes.quantile(depths, s_weights)[0]
+    stretch = _stretch(distances, num_x // 2)
+    moves = distances / stretch - distances
+    guesses = guess(distances / stretch)
+    kept, inclusion = subsample(weights * guesses, (2 + by_paths) * num_x // 2, rng)
+    x, weights, guesses = x[kept], weights[kept] / inclusion / stretch, guesses[kept]
+    shifts = modes.face_shifts(moves[:, None] * margins.deviations)[kept]
+    depths = (depths + moves[:, None] - distances[:, None] / stretch / 2)[kept]
+    s, s_weights = merge(s[kept], s_weights[kept], depths, min(num_s, depths.shape[1]))
 
-    units = view.grid_deviations(designs, pilot.s).mean((1, 2))[:, None, None]
-    side = -1 if problem.alpha < 0.5 else 1
-    depths = torch.cat(
-        [view.depth(view.grid_means(designs, part) / units) for part in pool.split(8192)], -1
-    )
-    worst = sum(favour(side * depth) for depth in depths) / len(designs)
-    kept, inclusion = subsample(0.7 * worst + 0.2 * far_out + 0.1 / len(pool), size, rng)
-    return pool[kept], _calibrated(1 / (len(pool) * inclusion))
+    kept, inclusion = torch.arange(len(x)), torch.ones_like(weights)
+    if by_paths:
+        draws = standard_normals((len(view.latents), min(MAX_RANK, s.shape[1])), 64, rng)
 
+        def membership(rows: Tensor) -> Tensor:
+            paths = GridPaths(view, product_points(x[rows], s[rows]), draws, 0.02, shifts[rows])
+            rule = CountingRule(s_weights[rows], view.problem.alpha, view.is_complement)
+            return rule.membership(paths.excesses())
 
-def _levels(values: Tensor) -> Tensor:
-    levels = torch.empty_like(values)
-    levels[values.numpy().argsort()] = (torch.arange(len(values)).to(values) + 0.5) / len(values)
-    return levels
-
-
-def _favour(values: Tensor, tail: float) -> Tensor:
-    """A probability for each value, much of it on the lowest few times `tail` of them."""
-    density = (_levels(values) + 2 * tail) ** -1.5
-    return density / density.sum()
+        doubt = misclassification(in_chunks(membership, kept, s.shape[1] * len(view.train_X) // 4))
+        kept, inclusion = subsample(weights * (doubt + guesses / 20), num_x, rng)
+    grid = IntegrationGrid(x[kept], s[kept[0]], weights[kept] / inclusion, s_weights[kept[0]])
+    grid.own_s, grid.own_weights, grid.shifts = s[kept], s_weights[kept], shifts[kept]
+    return grid
 
 
-def _calibrated(weights: Tensor) -> Tensor:
-    """Make weights sum to 1 by moving the large ones, which carry the error, and not the tail's."""
-    return weights + (1 - weights.sum()) * weights.square() / weights.square().sum()
+def _stretch(distances: Tensor, count: int) -> float:
+    """The factor that brings `count` designs within the undecided band, if it has both sides."""
+    if distances.min() > 0 or distances.max() < 0:
+        return 1.0
+    near = distances.abs().kthvalue(max(1, min(count, len(distances) // 3)))[0].item()
+    return max(1.0, 2 * near / HOPE)

@@ -1,52 +1,81 @@
-"""A sum of anisotropic Matérn terms, evaluated between points or against a product grid."""
+"""A sum of anisotropic Matérn terms, and a polynomial trend."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from botorch_qsi.utils.threads import one_blas_thread
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """k(a, b) = sum_c variances[c] * Matérn_nu(|rates[c] * (a - b)|).
+    """k(a, b) = sum_c variances[c] * Matérn_nu(|rates[c] * (a - b)|), plus a trend's covariance.
 
     Attributes:
         nu: The smoothness: 1/2, 3/2, 5/2, or infinity for the Gaussian kernel.
         variances: One for each of the `c` terms.
         rates: `c x d` inverse lengthscales; 0 for an input that a term ignores.
+        trend: The prior variances of the coefficients of the d inputs, then of their squares.
     """
 
     nu: float
     variances: Tensor
     rates: Tensor
+    trend: Tensor | None = None
 
-    @property
-    def variance(self) -> Tensor:
-        return self.variances.sum()
+    def scaled(self, factor: float) -> Kernel:
+        trend = None if self.trend is None else factor * self.trend
+        return replace(self, variances=factor * self.variances, trend=trend)
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        """The variance at `... x d` points."""
+        stationary = self.variances.sum().expand(A.shape[:-1])
+        return stationary if self.trend is None else stationary + _basis(A).square() @ self.trend
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """The `... x a x b` covariance of `... x a x d` and `... x b x d` points."""
-        if A.dim() > 2 or B.dim() > 2 or A.requires_grad or B.requires_grad:
+        if A.shape[:-2] != B.shape[:-2] or A.requires_grad or B.requires_grad:
             return self.differentiable(A, B)
-        if len(B) < min(len(A), 32):
-            return self(B, A).T  # the loop vectorises along its second argument
-        from botorch_qsi.models.kernel_loops import add_pairs
+        if B.shape[-2] < min(A.shape[-2], 32):
+            return self(B, A).mT  # the loop vectorises along its second argument
+        out = self._trend_between(A, B)
+        self._add(A, B, A.new_ones(A.shape[-2]), out)
+        return out
+
+    def weighted_sum(self, A: Tensor, weights: Tensor, B: Tensor) -> Tensor:
+        """`weights @ self(A, B)`, without ever building the matrix."""
+        from botorch_qsi.models.kernel_loops import SUM_TILE, add_sums
         from botorch_qsi.utils.compiled import run_in_threads
 
-        out = A.new_zeros(len(A), len(B))
-        arrays = [t.contiguous().numpy() for t in (A.T, B.T, self.rates, self.variances)]
-        run_in_threads(add_pairs, len(A), 4 * out.numel(), *arrays, self.nu, out.numpy())
+        out = B.new_zeros(len(B))
+        if self.trend is not None:
+            linear, quadratic = (weights @ _basis(A) * self.trend).chunk(2)
+            out = B @ linear + B.square() @ quadratic
+        is_full = (self.rates > 0).sum(-1) > 2
+        if not is_full.all():
+            rest = Kernel(self.nu, self.variances[~is_full], self.rates[~is_full])
+            rest._add(A, B, weights, out[None])
+        for variance, rates in zip(self.variances[is_full], self.rates[is_full], strict=True):
+            a, b = ((own - A[0]) * rates for own in (A, B))
+            a = torch.cat([-2 * a, _norms(a), a.new_ones(len(a), 1)], dim=-1)
+            b = torch.cat([b, b.new_ones(len(b), 1), _norms(b)], dim=-1)
+            arrays = a.numpy(), b.numpy(), (variance * weights).numpy(), float(self.nu), out.numpy()
+            with one_blas_thread():
+                run_in_threads(add_sums, -(-len(b) // SUM_TILE), 2 * len(a) * len(b), *arrays)
         return out
 
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
-        """The same covariance in plain torch, for batches and gradients."""
-        total = A.new_zeros(())
+        """The same covariance in plain torch, for broadcasting and gradients."""
+        total = self._trend_between(A, B)
         for variance, rates in zip(self.variances, self.rates, strict=True):
-            squares = _scaled_squares(A, B, rates)
+            squares = A.new_zeros(())
+            for axis in rates.nonzero()[:, 0].tolist():
+                gaps = (A[..., :, None, axis] - B[..., None, :, axis]) * rates[axis]
+                squares = torch.addcmul(squares, gaps, gaps)
             if math.isinf(self.nu):
                 total = total + variance * torch.exp(-squares / 2)
             else:
@@ -55,70 +84,25 @@ class Kernel:
                 total = total + variance * polynomial * torch.exp(-t)
         return total
 
-    def on_grid(self, A: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        """The `a x n_x x n_s` covariance of points with the product grid of x and s."""
-        on_x, on_s = self._one_sided_terms(A, x, s)
-        out = on_x[:, :, None] + on_s[:, None]
-        for variance, x_squares, s_squares in self._mixed_terms(A, x, s):
-            if math.isinf(self.nu):
-                out.addcmul_(
-                    variance * _gaussian(x_squares)[:, :, None], _gaussian(s_squares)[:, None]
-                )
-            else:
-                self._add_on_grid(x_squares, s_squares, variance.repeat(len(A)), out)
-        return out
+    def _trend_between(self, A: Tensor, B: Tensor) -> Tensor:
+        if self.trend is None:
+            return A.new_zeros(*A.shape[:-1], B.shape[-2])
+        return (_basis(A) * self.trend) @ _basis(B).mT
 
-    def sum_on_grid(self, A: Tensor, weights: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        """`on_grid` summed over the points with `weights`, without ever building it."""
-        on_x, on_s = self._one_sided_terms(A, x, s)
-        out = (weights @ on_x)[:, None] + weights @ on_s
-        for variance, x_squares, s_squares in self._mixed_terms(A, x, s):
-            if math.isinf(self.nu):
-                out.addmm_(_gaussian(x_squares).T * (variance * weights), _gaussian(s_squares))
-            else:
-                self._add_on_grid(x_squares, s_squares, variance * weights, out[None])
-        return out
-
-    def along_s(self, s: Tensor, other: Tensor) -> Tensor:
-        """The covariance between values of s at one x, which is the same for every x."""
-        return Kernel(self.nu, self.variances, self.rates[:, -s.shape[1] :])(s, other)
-
-    def _uses(self, design_dim: int) -> tuple[Tensor, Tensor]:
-        return self.rates[:, :design_dim].any(-1), self.rates[:, design_dim:].any(-1)
-
-    def _one_sided_terms(self, A: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        split = x.shape[1]
-        uses_x, uses_s = self._uses(split)
-        x_only = Kernel(self.nu, self.variances[~uses_s], self.rates[~uses_s, :split])
-        s_only = Kernel(self.nu, self.variances[~uses_x], self.rates[~uses_x, split:])
-        return x_only(A[:, :split], x), s_only(A[:, split:], s)
-
-    def _mixed_terms(self, A: Tensor, x: Tensor, s: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        split = x.shape[1]
-        mixed = torch.logical_and(*self._uses(split))
-        for variance, rates in zip(self.variances[mixed], self.rates[mixed], strict=True):
-            x_squares = _scaled_squares(A[:, :split], x, rates[:split])
-            yield variance, x_squares, _scaled_squares(A[:, split:], s, rates[split:])
-
-    def _add_on_grid(
-        self, x_squares: Tensor, s_squares: Tensor, weights: Tensor, out: Tensor
-    ) -> None:
-        from botorch_qsi.models.kernel_loops import add_on_grid
+    def _add(self, A: Tensor, B: Tensor, weights: Tensor, out: Tensor) -> None:
+        from botorch_qsi.models.kernel_loops import TILE, add_pairs
         from botorch_qsi.utils.compiled import run_in_threads
 
-        arrays = [t.contiguous().numpy() for t in (x_squares, s_squares, weights)]
-        work = 4 * x_squares.numel() * s_squares.shape[1]
-        run_in_threads(add_on_grid, x_squares.shape[1], work, *arrays, self.nu, out.numpy())
+        count = math.prod(A.shape[:-2])
+        A, B, out = (t.reshape(count, *t.shape[-2:]) for t in (A, B.mT, out))
+        arrays = [t.contiguous().numpy() for t in (A, B, weights, self.rates, self.variances)]
+        size, work = count * -(-B.shape[-1] // TILE), 4 * count * A.shape[1] * B.shape[-1]
+        run_in_threads(add_pairs, size, work, *arrays, float(self.nu), out.numpy())
 
 
-def _scaled_squares(A: Tensor, B: Tensor, rates: Tensor) -> Tensor:
-    # Differences first: the usual expansion of the square loses the digits that kriging needs.
-    squares = A.new_zeros(())
-    for axis in rates.nonzero()[:, 0].tolist():
-        gaps = (A[..., :, None, axis] - B[..., None, :, axis]) * rates[axis]
-        squares = torch.addcmul(squares, gaps, gaps)
-    return squares
+def _norms(A: Tensor) -> Tensor:
+    return A.square() @ A.new_ones(A.shape[-1], 1)
 
 
-def _gaussian(squares: Tensor) -> Tensor:
-    return torch.exp(squares.clamp_max(160.0) * -0.5)
+def _basis(A: Tensor) -> Tensor:
+    return torch.cat([A, A.square()], dim=-1)

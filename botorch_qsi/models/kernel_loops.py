@@ -10,6 +10,8 @@ from numba import types
 
 from botorch_qsi.utils.compiled import compile_loop, inline, intrinsic
 
+TILE, SUM_TILE = 256, 128
+
 
 @intrinsic
 def _power_of_two(_: Any, shifted: Any) -> Any:
@@ -46,21 +48,54 @@ def _correlation(square: float, nu: float) -> float:
     return (1 + t * (linear + t * quadratic)) * _decay(t)
 
 
+@inline
+def _slope(square: float, nu: float) -> float:
+    t = square / 2 if nu > 3 else np.sqrt(2 * nu * square)
+    rate = 0.5 if nu > 3 else (1 + t) * (5 / 6) if nu > 2 else 1.5
+    return -(rate if nu > 1 else 0.5 / t if t > 1e-12 else 0.0) * _decay(t)
+
+
+@inline
+def _fill_squares(
+    squares: np.ndarray, origin: np.ndarray, B: np.ndarray, start: int, rates: np.ndarray
+) -> None:
+    """The scaled squared distances from one point to the columns of B, from `start` on.
+
+    Differences come first: the usual expansion of the square loses the digits that kriging needs.
+    """
+    size, axis = len(squares), 0
+    for j in range(size):
+        squares[j] = 0.0
+    while axis < len(rates):
+        a, ra, first = origin[axis], rates[axis], B[axis, start : start + size]
+        if ra > 0 and axis + 2 < len(rates) and rates[axis + 1] > 0:
+            b, rb, second = origin[axis + 1], rates[axis + 1], B[axis + 1, start : start + size]
+            c, rc, third = origin[axis + 2], rates[axis + 2], B[axis + 2, start : start + size]
+            for j in range(size):
+                u, v, w = ra * (first[j] - a), rb * (second[j] - b), rc * (third[j] - c)
+                squares[j] += u * u + v * v + w * w
+            axis += 2
+        elif ra > 0:
+            for j in range(size):
+                u = ra * (first[j] - a)
+                squares[j] += u * u
+        axis += 1
+
+
 @compile_loop
-def correlate(squares: np.ndarray, nu: float, values: np.ndarray, slopes: np.ndarray) -> None:
-    """The correlation at each squared distance, and its derivative in that square."""
-    for i in range(len(squares)):
-        t = squares[i] / 2 if nu > 3 else np.sqrt(2 * nu * squares[i])
-        rate = (
-            0.5
-            if nu > 3
-            else (1 + t) * (5 / 6)
-            if nu > 2
-            else 1.5
-            if nu > 1
-            else 0.5 / (t + 1e-150)
-        )
-        values[i], slopes[i] = _correlation(squares[i], nu), -rate * _decay(t)
+def correlate(
+    A: np.ndarray, rates: np.ndarray, nu: float, values: np.ndarray, slopes: np.ndarray
+) -> None:
+    """Each term's n x n correlations among the rows of A, and their derivatives in the square."""
+    columns, room = np.ascontiguousarray(A.T), np.empty(len(A))
+    for term in range(len(rates)):
+        for i in range(len(A)):
+            squares, value, slope = room[: i + 1], values[term, i], slopes[term, i]
+            _fill_squares(squares, A[i], columns, 0, rates[term])
+            for j in range(i + 1):
+                value[j], slope[j] = _correlation(squares[j], nu), _slope(squares[j], nu)
+            for j in range(i):
+                values[term, j, i], slopes[term, j, i] = value[j], slope[j]
 
 
 @compile_loop
@@ -69,43 +104,52 @@ def add_pairs(
     stop: int,
     A: np.ndarray,
     B: np.ndarray,
+    weights: np.ndarray,
     rates: np.ndarray,
     variances: np.ndarray,
     nu: float,
     out: np.ndarray,
 ) -> None:
-    """Add to `out` (a x b) the covariance between the columns of A (d x a) and of B (d x b)."""
-    squares = np.empty(B.shape[1])
-    for i in range(start, stop):
-        row = out[i]
-        for term in range(len(variances)):
-            for j in range(len(squares)):
-                squares[j] = 0.0
-            for axis in range(len(A)):
-                rate, origin, others = rates[term, axis], A[axis, i], B[axis]
-                if rate > 0:
-                    for j in range(len(squares)):
-                        gap = rate * (others[j] - origin)
-                        squares[j] += gap * gap
-            variance = variances[term]
-            for j in range(len(squares)):
-                row[j] += variance * _correlation(squares[j], nu)
+    """Add the weighted covariances between the rows of A and the columns of B to `out`.
+
+    A is k x a x d, B is k x d x b, and `out` is k x a x b; or k x 1 x b, to sum over A's rows.
+    `start` and `stop` count tiles of B's columns, which are small enough to stay in the cache.
+    """
+    num_tiles, room = -(-B.shape[2] // TILE), np.empty(TILE)
+    for piece in range(start, stop):
+        k, first = piece // num_tiles, piece % num_tiles * TILE
+        squares = room[: min(TILE, B.shape[2] - first)]
+        for i in range(A.shape[1]):
+            row = out[k, min(i, out.shape[1] - 1), first : first + len(squares)]
+            for term in range(len(variances)):
+                _fill_squares(squares, A[k, i], B[k], first, rates[term])
+                weight = weights[i] * variances[term]
+                for j in range(len(squares)):
+                    row[j] += weight * _correlation(squares[j], nu)
 
 
 @compile_loop
-def add_on_grid(
+def add_sums(
     start: int,
     stop: int,
-    x_squares: np.ndarray,
-    s_squares: np.ndarray,
+    A: np.ndarray,
+    B: np.ndarray,
     weights: np.ndarray,
     nu: float,
     out: np.ndarray,
 ) -> None:
-    """Add n weighted correlations with a product grid to `out`, which is (n or 1) x n_x x n_s."""
-    for x in range(start, stop):
-        for i in range(len(weights)):
-            row = out[min(i, len(out) - 1), x]
-            offset, squares, weight = x_squares[i, x], s_squares[i], weights[i]
-            for s in range(len(row)):
-                row[s] += weight * _correlation(offset + squares[s], nu)
+    """Add one term's weighted correlations to `out`, where A @ B.T are the squared distances.
+
+    A mean, unlike a variance, can spare the digits that this matrix product loses.
+    """
+    for piece in range(start, stop):
+        row = out[piece * SUM_TILE : (piece + 1) * SUM_TILE]
+        squares = np.dot(A, B[piece * SUM_TILE : (piece + 1) * SUM_TILE].T)
+        for i in range(len(A)):
+            own, weight = squares[i], weights[i]
+            if nu > 3:
+                for j in range(len(row)):
+                    row[j] += weight * _decay(own[j] / 2)
+            else:
+                for j in range(len(row)):
+                    row[j] += weight * _correlation(abs(own[j]), nu)

@@ -13,30 +13,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-DeviationBounds = Callable[[Tensor], tuple[Tensor, Tensor]]
-
 
 @dataclass(frozen=True, eq=False)
 class GridPosterior:
-    """The posterior on a product grid, as one `n_s x n_s` block per x.
-
-    A block's covariance is `base - features' diag(signs) features`, and is never formed.
+    """The posterior on a grid: for each x, a block of `n_s` points.
 
     Attributes:
         mean: `n_x x n_s`.
         variance: `n_x x n_s`.
-        base: Builds the `(1 or n_x) x n_s x n_s` base.
-        features: `k x n_x x n_s`.
-        signs: `k`.
+        blocks: Builds the `... x n_s x n_s` covariances within a slice of the blocks.
         covariance: Maps `b x d` points to their `b x n_x x n_s` covariance with the grid.
+        rounding: The variance under which all is rounding error.
     """
 
     mean: Tensor
     variance: Tensor
-    base: Callable[[], Tensor]
-    features: Tensor
-    signs: Tensor
+    blocks: Callable[[slice], Tensor]
     covariance: Callable[[Tensor], Tensor]
+    rounding: float
 
 
 class Latent(ABC):
@@ -61,24 +55,12 @@ class Latent(ABC):
         """The noise variance of a new observation at each of `... x d` points."""
 
     @abstractmethod
-    def on_grid(self, x: Tensor, s: Tensor) -> GridPosterior:
-        """The posterior on the product grid of x and s."""
+    def on_grid(self, points: Tensor) -> GridPosterior:
+        """The posterior on `n_x x n_s x d` points."""
 
     @abstractmethod
-    def grid_mean(self, x: Tensor, s: Tensor) -> Tensor:
-        """The `n_x x n_s` mean alone, which is cheaper."""
-
-    @abstractmethod
-    def grid_variance(self, x: Tensor, s: Tensor) -> Tensor:
-        """The `n_x x n_s` variance alone."""
-
-    @abstractmethod
-    def grid_cost(self, num_s: int) -> int:
-        """The number of values that `on_grid` holds for each x."""
-
-    def deviation_bounds(self, s: Tensor) -> list[DeviationBounds]:
-        """Ever tighter shortcuts from x to sure bounds on the standard deviation at (x, s)."""
-        return []
+    def mean(self, X: Tensor) -> Tensor:
+        """The mean alone at `n x d` points, which is cheaper."""
 
     def observation_root(self, X: Tensor, known: Tensor | None = None) -> Tensor:
         """The Cholesky factor of the covariance of observations at `... x q x d` points.

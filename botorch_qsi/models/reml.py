@@ -1,169 +1,220 @@
-"""Restricted maximum likelihood (ReML) for one model structure, with analytic gradients."""
+"""Restricted maximum likelihood (ReML), by the average-information method.
+
+References
+
+.. [Gilmour1995] A. R. Gilmour, R. Thompson and B. R. Cullis. Average information REML: an
+    efficient algorithm for variance parameter estimation in linear mixed models. Biometrics.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 
 from botorch_qsi.models.kernel import Kernel
-from botorch_qsi.models.warp import WarpFamily
+from botorch_qsi.models.scales import InputMap, Scales
+from botorch_qsi.models.structure import Fit, Layout, Structure
+from botorch_qsi.models.warp import Warp, WarpFamily
+
+_LONGEST_STEP = 1.5
 
 
-class Structure(NamedTuple):
-    """The discrete choices of a model."""
-
-    nu: float
-    additive: bool = False  # adds a one-dimensional term for each input
-    tail: str = "none"  # which tail of the output is compressed
-    scales: int = 1  # terms in all the inputs, each with its own variance and ranges
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A structure with its fitted parameters.
-
-    `parameters` holds logarithms: the terms' variances, their ranges in the unit cube, the warp's
-    gap and the noise variance. The last two are always there, and inert where unused.
-    """
-
-    structure: Structure
-    parameters: tuple[float, ...]
-    loss: float
-
-
-@cache
-def term_inputs(dim: int, structure: Structure) -> np.ndarray:
-    """Which inputs each term of the kernel uses, as a `c x d` mask."""
-    full = np.ones((structure.scales, dim), dtype=bool)
-    return np.concatenate([full, np.eye(dim, dtype=bool)]) if structure.additive else full
-
-
+@dataclass(frozen=True, eq=False)
 class RestrictedLikelihood:
     """The loss of any structure on one output's data: minus its penalised log-likelihood.
 
-    Args:
-        X: `n x d` points in the unit cube.
+    Attributes:
+        scales: The inputs' scales.
+        given: `n x d` points on the given scales.
+        bent: The same on the bent ones.
         warps: The observed outputs, with the warps that may apply to them.
         noise: The `n` known noise variances in units of `warps.scale`, nugget included.
         fits_noise: Whether a further, common noise variance is estimated.
-        penalised: Whether weak log-normal priors act on the parameters.
+        is_rich: Whether there is a trend, and weak priors act on the parameters.
     """
 
+    scales: Scales
+    given: np.ndarray
+    bent: np.ndarray
+    warps: WarpFamily
+    noise: np.ndarray
+    fits_noise: bool
+    is_rich: bool
+
+    @cached_property
+    def _layouts(self) -> dict[Structure, Layout]:
+        return {}
+
+    def layout(self, structure: Structure) -> Layout:
+        if structure not in self._layouts:
+            arguments = self.scales.bends, self.is_rich, self.fits_noise
+            self._layouts[structure] = Layout(structure, *arguments)
+        return self._layouts[structure]
+
+    def at(self, fit: Fit) -> Evaluation:
+        return Evaluation(self, fit.structure, np.array(fit.parameters))
+
+    def optimise(
+        self, structure: Structure, start: np.ndarray, max_steps: int = 40, goal: float = math.inf
+    ) -> Fit:
+        """Descend from `start` to a local optimum; or give up, once `goal` is out of reach."""
+        layout, damping = self.layout(structure), 0.3
+        best = Evaluation(self, structure, start.clip(layout.lower, layout.upper))
+        tolerance, gains = (0.02 if self.is_rich else 2e-4), []
+        for _ in range(max_steps * math.isfinite(best.loss)):
+            (gradient, curvature), point = best.derivatives, best.parameters
+            free = np.where(gradient > 0, point > layout.lower, point < layout.upper)
+            step = np.zeros_like(point)
+            matrix = curvature[np.ix_(free, free)] + damping * np.eye(free.sum())
+            step[free] = -np.linalg.solve(matrix, gradient[free])
+            step *= _LONGEST_STEP / max(abs(step).max(), _LONGEST_STEP)
+            if (promise := -gradient @ step / 2) < tolerance:
+                break
+            trial = Evaluation(self, structure, (point + step).clip(layout.lower, layout.upper))
+            gain = best.loss - trial.loss
+            damping *= 0.4 if gain > 0.7 * promise else 1.5 if gain > 0 else 6
+            if gain > 0:
+                best, gains = trial, [*gains, gain]
+                if len(gains) > 3 and best.loss - 3 * sum(gains[-3:]) > goal:
+                    break
+        return Fit(structure, tuple(best.parameters.tolist()), min(best.loss, 1e12))
+
+
+class Evaluation:
+    """The model at one vector of parameters: its loss, and on demand all that follows from it."""
+
     def __init__(
-        self, X: np.ndarray, warps: WarpFamily, noise: np.ndarray, fits_noise: bool, penalised: bool
+        self, data: RestrictedLikelihood, structure: Structure, parameters: np.ndarray
     ) -> None:
-        self.size, self.dim = X.shape
-        self.warps, self.noise = warps, noise
-        self.fits_noise, self.penalised = fits_noise, penalised
-        rows, columns = np.triu_indices(self.size, 1)
-        self._pairs = rows * self.size + columns
-        self._gaps = np.ascontiguousarray(((X[rows] - X[columns]) ** 2).T)
-
-    def unpack(self, structure: Structure, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The terms' variances, and their `c x d` inverse ranges."""
-        used = term_inputs(self.dim, structure)
-        rates = np.zeros(used.shape)
-        rates[used] = np.exp(-parameters[len(used) : -2])
-        return np.exp(parameters[: len(used)]), rates
-
-    @staticmethod
-    def pack(variances: np.ndarray, rates: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The inverse of `unpack`, given the last two parameters."""
-        return np.concatenate([np.log(variances), -np.log(rates[rates > 0]), others])
-
-    def kernel(self, fit: Fit, widths: torch.Tensor) -> Kernel:
-        """The fitted kernel, for inputs whose box has these widths."""
-        variances, rates = map(
-            torch.from_numpy, self.unpack(fit.structure, np.array(fit.parameters))
-        )
-        return Kernel(fit.structure.nu, variances, rates / widths)
-
-    def table(self, structure: Structure) -> np.ndarray:
-        """For each parameter: lower bound, upper bound, prior mean and prior deviation."""
-        extra = self.dim * structure.additive
-        full_range = math.log(0.4 * math.sqrt(self.dim))
-        return np.array(
-            [(-16, 9, 1.0 - structure.additive - structure.scales, 3.0)] * structure.scales
-            + [(-16, 9, -math.log(self.dim), 3.0)] * extra
-            + [(-4.6, 6.5, full_range, 1.2)] * self.dim * structure.scales
-            + [(-4.6, 6.5, math.log(0.4), 1.0)] * extra
-            + [(-7, 5, 0.0, 2.5), (-18, 1, -4.0, 4.0)]
-        ).T
-
-    def __call__(self, parameters: np.ndarray, structure: Structure) -> tuple[float, np.ndarray]:
-        """The loss, up to a constant, and its gradient."""
         from botorch_qsi.models.kernel_loops import correlate
 
-        n = self.size
-        variances, rates = self.unpack(structure, parameters)
-        values = rates**2 @ self._gaps
-        slopes = np.empty_like(values)
-        squares, values = values, np.empty_like(values)
-        correlate(squares.ravel(), structure.nu, values.ravel(), slopes.ravel())
-        fitted_noise = math.exp(parameters[-1]) * self.fits_noise
-        rounding = 1e-14 * n
-        matrix = np.zeros(n * n)
-        matrix[self._pairs] = variances @ values
-        matrix[:: n + 1] = variances.sum() * (1 + rounding) + self.noise + fitted_noise
-        root, failed = lapack.dpotrf(matrix.reshape(n, n).T, lower=True, overwrite_a=True)
+        self.data, self.structure, self.parameters = data, structure, parameters
+        self.layout = layout = data.layout(structure)
+        own = self._own = {kind: parameters[where] for kind, where in layout.at.items()}
+        n = len(data.noise)
+        self.blends = np.zeros(data.given.shape[1])
+        self.blends[data.scales.bends] = own["blends"]
+        U = data.given + self.blends * (data.bent - data.given)
+        self.step = own["plane"] * np.exp(own["sharpness"])
+        if len(self.step):
+            self._sides = np.column_stack([getattr(data, structure.step), np.ones(n)])
+            U = np.column_stack([U, np.tanh(self._sides @ self.step) / 2])
+        self.U, self.basis = U, np.column_stack([U, U**2])
+        self.variances, self.rates = np.exp(own["variances"]), layout.rates(parameters)
+        self.trend = np.exp(own["trend"]).repeat(U.shape[1])
+        self.fitted_noise = float(np.exp(own["noise"]).sum())
+        self._values, self._slopes = np.empty((2, len(self.rates), n, n))
+        correlate(U, self.rates, structure.nu, self._values, self._slopes)
+        matrix = (self.variances @ self._values.reshape(-1, n * n)).reshape(n, n)
+        if data.is_rich:
+            matrix += (self.basis * self.trend) @ self.basis.T
+        matrix.flat[:: n + 1] = matrix.diagonal() * (1 + 1e-14 * n) + data.noise + self.fitted_noise
+        self._root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        self.loss = math.inf
         if failed:
-            return 1e12, np.zeros_like(parameters)
+            return
 
         # A complex step gives the warp's derivative exactly.
-        z, log_jacobian = self.warps.apply(structure.tail, parameters[-2] + 1e-20j)
-        solved = lapack.dpotrs(root, np.column_stack([np.ones(n), z.real]), lower=True)[0]
-        level, precision = solved[:, 0], solved[:, 0].sum()
-        residual = solved[:, 1] - level * (solved[:, 1].sum() / precision)
-        loss = np.log(root.diagonal()).sum() + (math.log(abs(precision)) + z.real @ residual) / 2
-        loss -= (n - 1) * np.real(log_jacobian)
-
-        # The loss changes by trace(sensitivity @ dK) / 2.
-        sensitivity = lapack.dpotri(root, lower=True, overwrite_c=True)[0].T
-        sensitivity -= np.stack([level / precision, residual], 1) @ np.stack([level, residual])
-        pairs, trace = sensitivity.ravel()[self._pairs], sensitivity.trace() / 2
-        by_range = -2 * variances[:, None] * rates**2 * ((slopes * pairs) @ self._gaps.T)
-        by_warp = (residual @ np.imag(z) - (n - 1) * np.imag(log_jacobian)) * 1e20
-        gradient = np.concatenate([
-            variances * (values @ pairs + trace * (1 + rounding)),
-            by_range[term_inputs(self.dim, structure)],
-            [by_warp, fitted_noise * trace],
-        ])  # fmt: skip
-        return float(loss), gradient
-
-    def optimise(self, structure: Structure, start: np.ndarray, max_steps: int = 60) -> Fit:
-        """Descend from `start` to a local optimum."""
-        lower, upper, centre, spread = self.table(structure)
-        weights = self.penalised / spread**2
-        weights[-2:] *= [structure.tail != "none", self.fits_noise]
-
-        def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-            loss, gradient = self(parameters, structure)
-            pull = weights * (parameters - centre)
-            # The first step of L-BFGS-B is as long as the gradient, so keep that of order 1.
-            return (loss + pull @ (parameters - centre) / 2) / self.size, (
-                gradient + pull
-            ) / self.size
-
-        result = minimize(
-            objective,
-            start.clip(lower, upper),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.stack([lower, upper], axis=1),
-            options={
-                "maxiter": max_steps,
-                "maxfun": 2 * max_steps,
-                "maxcor": 20,
-                "maxls": 10,
-                "ftol": 2e-4 / self.size,
-                "gtol": 0.02 / self.size,
-            },
+        self._z, self._log_jacobian = data.warps.apply(structure.tail, own["gap"].sum() + 1e-20j)
+        z = self._z.real
+        solved = lapack.dpotrs(self._root, np.column_stack([np.ones(n), z]), lower=True)[0]
+        self._level = solved[:, 0]
+        self.weights = solved[:, 1] - self._level * (solved[:, 1].sum() / self._level.sum())
+        self._num_contrasts = n - 1
+        self._pull = layout.precisions(parameters) * (parameters - layout.centre)
+        self.loss = float(
+            np.log(self._root.diagonal()).sum()
+            + (math.log(abs(self._level.sum())) + z @ self.weights) / 2
+            - self._num_contrasts * np.real(self._log_jacobian)
+            + self._pull @ (parameters - layout.centre) / 2
         )
-        return Fit(structure, tuple(result.x.tolist()), float(result.fun) * self.size)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """P: the inverse of the observations' covariance, with the constant integrated out."""
+        lower = lapack.dpotri(self._root, lower=True)[0]
+        inverse = lower + lower.T
+        inverse.flat[:: len(inverse) + 1] = lower.diagonal()
+        return inverse - np.outer(self._level / self._level.sum(), self._level)
+
+    @cached_property
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The loss's gradient, and its average information as a stand-in for the Hessian.
+
+        With w = P z, a change dK of the covariance changes the loss by trace((P - w w') dK) / 2,
+        and has the information (dK w)' P (dK w) / 2. The columns of `moves` hold each dK w.
+        """
+        at, U, w, size = self.layout.at, self.U, self.weights[:, None], self.U.shape[1]
+        sensitivity = self.precision - w * w.T
+        gradient, moves = self._pull.copy(), np.zeros((len(U), len(self.parameters)))
+        self.moves = moves
+        axes, shifts, where = self._coordinate_changes()
+        by_coordinate, first = np.zeros_like(U), at["ranges"].start
+        moves[:, at["variances"]] = (self._values @ w)[..., 0].T * self.variances
+        gradient[at["variances"]] += (
+            self._values.reshape(-1, sensitivity.size) @ sensitivity.ravel() * self.variances / 2
+        )
+        moved = U[:, axes]
+        factors = w * np.column_stack([np.ones(len(U)), U, U**2, shifts, shifts * moved])
+        for slopes, variance, rates, used in zip(
+            self._slopes, self.variances, self.rates, self.layout.used, strict=True
+        ):
+            scale, own = 2 * variance * rates**2, slice(first, first := first + used.sum())
+            weighted = slopes * sensitivity
+            pulls = scale * (weighted.sum(1)[:, None] * U - weighted @ U)
+            by_coordinate += pulls
+            gradient[own] -= (pulls * U).sum(0)[used]
+            sums = slopes @ factors
+            plain, linear, squares = sums[:, :1], sums[:, 1 : size + 1], sums[:, size + 1 :]
+            moves[:, own] = (-scale * (U * (U * plain - 2 * linear) + squares[:, :size]))[:, used]
+            shifted, crossed = squares[:, size : size + len(axes)], squares[:, size + len(axes) :]
+            moves[:, where] += scale[axes] * (
+                shifts * (U * plain - linear)[:, axes] - moved * shifted + crossed
+            )
+        if self.data.is_rich:
+            coefficients = self.trend * (w.T @ self.basis)[0]
+            moves[:, at["trend"]] = (self.basis * coefficients).reshape(-1, 2, size).sum(-1)
+            pulls = sensitivity @ self.basis * self.trend
+            gradient[at["trend"]] += (pulls * self.basis).reshape(-1, 2, size).sum((0, 2)) / 2
+            by_coordinate += pulls[:, :size] + 2 * U * pulls[:, size:]
+            for start, change in ((0, shifts), (size, 2 * moved * shifts)):
+                moves[:, where] += change * coefficients[start + axes]
+                moves[:, where] += (self.basis * self.trend)[:, start + axes] * (w.T @ change)
+        gradient[where] += (by_coordinate[:, axes] * shifts).sum(0)
+        by_gap = 1e20 * np.imag(self._z)
+        moves[:, at["gap"]] = -2 * by_gap[:, None]
+        gradient[at["gap"]] += self.weights @ by_gap
+        gradient[at["gap"]] -= 1e20 * self._num_contrasts * np.imag(self._log_jacobian)
+        moves[:, at["noise"]] = self.fitted_noise * w
+        gradient[at["noise"]] += self.fitted_noise * sensitivity.trace() / 2
+        information = moves.T @ self.precision @ moves / 2
+        return gradient, information + np.diag(self.layout.precisions(self.parameters))
+
+    def _coordinate_changes(self) -> tuple[np.ndarray, np.ndarray, slice]:
+        """For the parameters that move a coordinate: which, by how much, and where they lie."""
+        data, at = self.data, self.layout.at
+        axes = np.flatnonzero(data.scales.bends)
+        shifts = (data.bent - data.given)[:, axes]
+        if len(self.step):
+            steepness = 0.5 - 2 * self.U[:, -1:] ** 2
+            by_plane = steepness * self._sides * np.exp(self._own["sharpness"])
+            shifts = np.column_stack([shifts, by_plane, by_plane @ self._own["plane"]])
+            axes = np.append(axes, [len(self.blends)] * (len(self.step) + 1))
+        return axes, shifts, slice(at["blends"].start, at["sharpness"].stop)
+
+    def parts(self) -> tuple[Kernel, InputMap, Warp]:
+        """The fitted kernel, the coordinates in which it acts, and the output's warp."""
+        variances, rates, trend, blends, step = map(
+            torch.from_numpy, (self.variances, self.rates, self.trend, self.blends, self.step)
+        )
+        is_bent = self.structure.step == "bent"
+        return (
+            Kernel(self.structure.nu, variances, rates, trend if len(trend) else None),
+            InputMap(self.data.scales, blends, step if len(step) else None, is_bent),
+            self.data.warps.member(self.structure.tail, self._own["gap"].sum()),
+        )

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from botorch_qsi.models.reml import Fit, RestrictedLikelihood, Structure, term_inputs
-from botorch_qsi.models.warp import TAILS
+from botorch_qsi.models.jumps import best_plane
+from botorch_qsi.models.reml import RestrictedLikelihood
+from botorch_qsi.models.structure import Fit, Structure
 from botorch_qsi.utils.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
-_MAX_RIVALS = 3
-_COST_OF_A_PARAMETER = 0.5  # nats
+_MAX_RIVALS = 2
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Family:
     """The structures that a fit may choose from, and how it judges them."""
 
     nugget: float  # as a share of the output's variance
-    is_rich: bool  # priors, further terms and warps
+    is_rich: bool  # priors, scales, a trend, further terms, warps and widening
 
 
 FAMILIES = {"auto": Family(1e-8, is_rich=True), "paper": Family(1e-6, is_rich=False)}
@@ -51,7 +51,13 @@ class Selection:
     def from_record(cls, record: dict[str, Any]) -> Selection:
         fits = tuple(
             Fit(
-                Structure(float(fit["nu"]), bool(fit["additive"]), fit["tail"], int(fit["scales"])),
+                Structure(
+                    float(fit["nu"]),
+                    bool(fit["additive"]),
+                    str(fit["tail"]),
+                    int(fit["scales"]),
+                    str(fit.get("step", "none")),
+                ),
                 tuple(map(float, fit["parameters"])),
                 float(fit["loss"]),
             )
@@ -63,10 +69,11 @@ class Selection:
 class Search:
     """The best fit found so far for each structure."""
 
-    def __init__(self, likelihood: RestrictedLikelihood, family: Family, may_warp: bool) -> None:
-        self.likelihood, self.family = likelihood, family
-        self.tails = TAILS if family.is_rich and may_warp else TAILS[:1]
+    def __init__(self, likelihood: RestrictedLikelihood, may_warp: bool) -> None:
+        self.likelihood, self.dim = likelihood, likelihood.given.shape[1]
+        self.tails = likelihood.warps.tails if likelihood.is_rich and may_warp else ("none",)
         self.fits: dict[Structure, Fit] = {}
+        self._visited: set[Structure] = set()
 
     def run(self, previous: Selection | None, num_observations: int) -> Selection:
         known = [fit for fit in (previous.fits if previous else ()) if self._admits(fit)]
@@ -75,14 +82,14 @@ class Search:
                 self._try(fit.structure, np.array(fit.parameters))
         searched_at = previous.searched_at if previous and known else 0
         if not searched_at <= num_observations < _GROWTH_BETWEEN_SEARCHES * searched_at:
-            (self._search_rich if self.family.is_rich else self._search_plain)()
+            (self._search_rich if self.likelihood.is_rich else self._search_plain)()
             searched_at = num_observations
         return Selection(tuple(sorted(self.fits.values(), key=self._score))[:4], searched_at)
 
     def _search_plain(self) -> None:
         # ReML has local optima: a start at short ranges finds detail that long ones call smooth,
         # and uneven ranges find which input holds it.
-        uneven = 4 * sobol(8, self.likelihood.dim, np.random.default_rng(0)).numpy() - 2.5
+        uneven = 4 * sobol(8, self.dim, np.random.default_rng(0)).numpy() - 2.5
         for nu in SMOOTHNESSES:
             for stretch in (-1.5, -0.5, 1.0, *(uneven if math.isinf(nu) else ())):
                 self._try(Structure(nu), self._fresh_start(Structure(nu), stretch))
@@ -90,61 +97,106 @@ class Search:
             self._try(rougher, np.array(self.fits[smoother].parameters))
 
     def _search_rich(self) -> None:
-        for structure, stretch in (
-            (Structure(math.inf, additive=True), -0.7),
-            (Structure(2.5, additive=True), 0.0),
-            (Structure(math.inf), -1.0),
-            (Structure(2.5), 0.0),
+        if "log" in self.tails:
+            power_law = Structure(math.inf, tail="log")
+            self._try(power_law, self._fresh_start(power_law, 0.0, blend=1.0))
+        for structure, stretch, blend in (
+            (Structure(2.5), 0.0, 0.5),
+            (Structure(math.inf), -1.0, 0.0),
+            (Structure(math.inf, additive=True), -0.7, 0.0),
         ):
-            tail = self._best().structure.tail if self.fits else "none"
-            self._try(structure._replace(tail=tail), self._fresh_start(structure, stretch))
-        visited: set[Structure] = set()
-        while (best := self._best()).structure not in visited:
-            visited.add(best.structure)
+            if self.fits and math.isinf(structure.nu):
+                structure = structure._replace(tail=self._best().structure.tail)
+            self._try(structure, self._fresh_start(structure, stretch, blend))
+        self._climb()
+        if len(self.likelihood.noise) >= 3 * self.dim + 4:
+            self._try_steps()
+            self._climb()
+
+    def _climb(self) -> None:
+        """Change one choice at a time, for as long as that helps."""
+        while (best := self._best()).structure not in self._visited:
+            self._visited.add(best.structure)
             for structure in self._neighbours(best.structure):
-                if structure in visited:
-                    continue
-                for start in self._starts_from(best, structure):
-                    self._try(structure, start)
+                if structure not in self._visited:
+                    for start in self._starts_from(best, structure):
+                        self._try(structure, start)
+                if self._best() is not best and self._score(self._best()) < self._score(best) - 3:
+                    break
 
     def _neighbours(self, structure: Structure) -> Iterator[Structure]:
         yield from (structure._replace(tail=tail) for tail in self.tails)
+        index = SMOOTHNESSES.index(structure.nu)
+        yield from (structure._replace(nu=nu) for nu in SMOOTHNESSES[max(index - 1, 0) : index + 2])
         yield structure._replace(additive=not structure.additive)
         yield structure._replace(scales=3 - structure.scales)
         if structure.scales == 1 and structure.nu == 2.5:
             # What one term can only call rough may be smooth at two scales.
             yield structure._replace(scales=2, nu=math.inf)
-        index = SMOOTHNESSES.index(structure.nu)
-        yield from (structure._replace(nu=nu) for nu in SMOOTHNESSES[max(index - 1, 0) : index + 2])
+        yield structure._replace(step="none")
 
-    def _fresh_start(self, structure: Structure, stretch: float | np.ndarray) -> np.ndarray:
-        start = self.likelihood.table(structure)[2]
-        start[len(term_inputs(self.likelihood.dim, structure)) : -2] += stretch
+    def _try_steps(self) -> None:
+        """Look for a jump in what a model too smooth to follow one leaves unexplained."""
+        likelihood = self.likelihood
+        smooth = Structure(2.5, tail="log" if "log" in self.tails else self._best().structure.tail)
+        start = self._fresh_start(smooth, 0.7, self._blends(self._best()))
+        at = likelihood.layout(smooth).at
+        start[at["variances"]] = -3.0
+        rough = replace(likelihood, noise=likelihood.noise + 1e-2).at(Fit(smooth, tuple(start), 0))
+        found = {
+            step: best_plane(getattr(likelihood, step), rough.precision, rough.weights)
+            for step in ("given", "bent")[: 1 + bool(likelihood.scales.bends.any())]
+        }
+        step = max(found, key=lambda own: found[own][1] * (1.1 if own == "bent" else 1))
+        structure = smooth._replace(step=step)
+        start = self._fresh_start(structure, 0.3, self._blends(self._best()))
+        at = likelihood.layout(structure).at
+        start[at["plane"]], start[at["sharpness"]] = found[step][0], 3.5
+        self._try(structure, start)
+
+    def _blends(self, fit: Fit) -> np.ndarray:
+        return np.array(fit.parameters[self.likelihood.layout(fit.structure).at["blends"]])
+
+    def _fresh_start(self, structure: Structure, stretch: Any, blend: Any = 0.0) -> np.ndarray:
+        layout = self.likelihood.layout(structure)
+        start = layout.centre.copy()
+        start[layout.at["ranges"]] += stretch
+        start[layout.at["blends"]] = blend
         return start
 
     def _starts_from(self, fit: Fit, structure: Structure) -> Iterator[np.ndarray]:
         """Starts for a structure that differs little from a fitted one."""
-        likelihood, old, known = self.likelihood, fit.structure, np.array(fit.parameters)
-        others = known[-2:] * [structure.tail == old.tail, 1]
-        variances, rates = likelihood.unpack(old, known)
-        if structure.scales > old.scales:
-            # A weaker term for the detail, whose ranges are far from the first one's.
-            shifts = np.random.default_rng(likelihood.size).normal(0.5, 0.7, (2, likelihood.dim))
-            even = np.full(likelihood.dim, 2 / likelihood.dim**0.5)
-            with_detail = np.insert(variances, 1, min(variances[0], 1.0) / 10)
-            for own in np.exp(shifts) * [rates[0], even]:
-                yield likelihood.pack(with_detail, np.insert(rates, 1, own, axis=0), others)
-        elif structure.additive > old.additive:
-            fresh = likelihood.unpack(structure, self._fresh_start(structure, 0.0))
-            fresh[0][: old.scales], fresh[1][: old.scales] = variances / math.e, rates
-            yield likelihood.pack(*fresh, others)
-        elif structure.scales < old.scales or structure.additive < old.additive:
-            yield np.concatenate([self._fresh_start(structure, 0.0)[:-2], others])
+        old, new = map(self.likelihood.layout, (fit.structure, structure))
+        known, start = np.array(fit.parameters), new.centre.copy()
+        for kind, where in new.at.items():
+            is_kept = kind != "gap" or structure.tail == fit.structure.tail
+            if is_kept and len(start[where]) == len(known[old.at[kind]]):
+                start[where] = known[old.at[kind]]
+        if new.used.size <= old.used.size:
+            yield start
+            return
+        # A richer kernel keeps the first term, and gains weaker ones for the detail.
+        size, variance, first = new.used.shape[1], known[0], new.at["ranges"].start
+        start[0], start[first : first + size] = variance, known[old.at["ranges"]][:size]
+        start[1 : len(new.used)] += min(variance, 0.0) - 1.5
+        if structure.scales > fit.structure.scales:
+            shifts = np.random.default_rng(len(self.likelihood.noise)).normal(0.5, 0.7, (2, size))
+            for ranges in [
+                start[first : first + size],
+                start[first + size : first + 2 * size],
+            ] - shifts:
+                start[first + size : first + 2 * size] = ranges
+                yield start.copy()
         else:
-            yield likelihood.pack(variances, rates, others)
+            yield start
 
     def _try(self, structure: Structure, start: np.ndarray) -> None:
-        fit = self.likelihood.optimise(structure, start)
+        goal, is_rich = math.inf, self.likelihood.is_rich
+        if self.fits and is_rich:
+            goal = (
+                self._score(self._best()) + _RIVAL_MARGIN - self.likelihood.layout(structure).cost
+            )
+        fit = self.likelihood.optimise(structure, start, 40 if is_rich else 100, goal)
         if structure not in self.fits or fit.loss < self.fits[structure].loss:
             self.fits[structure] = fit
 
@@ -152,16 +204,16 @@ class Search:
         return min(self.fits.values(), key=self._score)
 
     def _score(self, fit: Fit) -> float:
-        return fit.loss + _COST_OF_A_PARAMETER * (
-            len(fit.parameters) + 2 * (fit.structure.tail != "none")
-        )
+        return fit.loss + self.likelihood.layout(fit.structure).cost
 
     def _admits(self, fit: Fit) -> bool:
         """Whether a fit from another model can serve as a start here."""
-        nu, additive, tail, scales = fit.structure
+        nu, _, tail, scales, step = fit.structure
         return (
             nu in SMOOTHNESSES
             and tail in self.tails
-            and (scales in (1, 2) if self.family.is_rich else (scales, additive) == (1, False))
-            and len(fit.parameters) == self.likelihood.table(fit.structure).shape[1]
+            and scales in (1, 2)
+            and step in ("none", "given", "bent")
+            and (self.likelihood.is_rich or fit.structure == Structure(nu))
+            and len(fit.parameters) == len(self.likelihood.layout(fit.structure).centre)
         )

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -16,6 +22,8 @@ from torch import Tensor
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.selection import Selection
 from botorch_qsi.models.warp import Warp
+
+_GAUSSIAN_TRANSFORMS = (ExpectationPosteriorTransform, ScalarizedPosteriorTransform)
 
 
 class Output(NamedTuple):
@@ -30,13 +38,19 @@ class Surrogate(Model, FantasizeMixin):
     """The BoTorch model that `fit_surrogate` returns: one kriging model for each output.
 
     It computes in float64 on the CPU, and answers on the device of the points that it is given.
+
+    Attributes:
+        crash: If some runs fail by crashing, a latent that is above 0 where they do.
+        doubts: The evidence, if any, that the model cannot be trusted.
     """
 
     likelihood = None  # `FantasizeMixin` asks for one; each output holds its own noise
 
-    def __init__(self, outputs: list[Output]) -> None:
+    def __init__(
+        self, outputs: list[Output], crash: Kriging | None = None, doubts: Sequence[str] = ()
+    ) -> None:
         super().__init__()
-        self.outputs = outputs
+        self.outputs, self.crash, self.doubts = outputs, crash, list(doubts)
 
     @property
     def num_outputs(self) -> int:
@@ -59,7 +73,8 @@ class Surrogate(Model, FantasizeMixin):
 
     def describe(self) -> str:
         """Say in a line what was chosen."""
-        return "; ".join(map(_describe, self.outputs))
+        parts = [*map(_describe, self.outputs)]
+        return "; ".join(parts + ["a region of crashes"] * (self.crash is not None))
 
     def extra_repr(self) -> str:
         return self.describe()
@@ -91,11 +106,13 @@ class Surrogate(Model, FantasizeMixin):
                 mean, covariance = warp.moments(mean, covariance)
             covariance = DenseLinearOperator(covariance.expand(*mean.shape, -1).to(X.device))
             normals.append(_Normal(mean.to(X.device), covariance))
-        posterior: Posterior = GPyTorchPosterior(
+        posterior: Any = GPyTorchPosterior(
             normals[0] if len(normals) == 1 else _Normals.from_independent_mvns(normals)
         )
         if not is_gaussian:
-            posterior = _unwarped(posterior, warps)
+            posterior = _WarpedPosterior(posterior, warps)
+        if not is_gaussian and isinstance(posterior_transform, _GAUSSIAN_TRANSFORMS):
+            posterior = GPyTorchPosterior(posterior.distribution)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Surrogate:
@@ -111,9 +128,11 @@ class Surrogate(Model, FantasizeMixin):
             values = _append(old.train_y, warp.to_latent(Y[..., j]), -1)
             values = values.expand(torch.broadcast_shapes(values.shape, points.shape[:-1]))
             variances = _append(old.train_noise, new_noise, -1)
-            latent = Kriging(old.kernel, points, values, variances, old.new_noise)
+            latent = Kriging(
+                old.kernel, points, values, variances, old.new_noise, inputs=old.inputs
+            )
             outputs.append(Output(latent, warp, selection))
-        return Surrogate(outputs)
+        return Surrogate(outputs, self.crash)
 
     def subset_output(self, idcs: list[int]) -> Surrogate:
         """The model of some outputs only."""
@@ -140,17 +159,35 @@ class _Normals(_TrueVariance, MultitaskMultivariateNormal):
         return super().variance.unflatten(-1, (self.num_tasks, -1)).mT
 
 
-def _unwarped(posterior: Posterior, warps: list[Warp]) -> TransformedPosterior:
-    def samples(Z: Tensor) -> Tensor:
-        return torch.stack([warp.from_latent(Z[..., j]) for j, warp in enumerate(warps)], dim=-1)
+class _WarpedPosterior(TransformedPosterior):
+    """Exact samples and moments in the user's units, behind the outputs' warps."""
 
-    def moments(mean: Tensor, variance: Tensor) -> Tensor:
-        pairs = [warp.moments(mean[..., j], variance[..., j]) for j, warp in enumerate(warps)]
-        return torch.stack([torch.stack(pair) for pair in pairs], dim=-1)
+    def __init__(self, latent: GPyTorchPosterior, warps: list[Warp]) -> None:
+        def samples(Z: Tensor) -> Tensor:
+            return torch.stack([warp.from_latent(Z[..., j]) for j, warp in enumerate(warps)], -1)
 
-    return TransformedPosterior(
-        posterior, samples, lambda m, v: moments(m, v)[0], lambda m, v: moments(m, v)[1]
-    )
+        def moments(mean: Tensor, variance: Tensor) -> Tensor:
+            pairs = [warp.moments(mean[..., j], variance[..., j]) for j, warp in enumerate(warps)]
+            return torch.stack([torch.stack(pair) for pair in pairs], dim=-1)
+
+        super().__init__(
+            latent, samples, lambda m, v: moments(m, v)[0], lambda m, v: moments(m, v)[1]
+        )
+        self._latent = latent
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:
+        """For code that needs a Gaussian: these means and variances, the latent's correlations."""
+        stretch = (self.variance / self._latent.variance).sqrt().mT.flatten(-2)
+        covariance = self._latent.distribution.covariance_matrix * stretch[..., None]
+        covariance = DenseLinearOperator(covariance * stretch[..., None, :])
+        if self.mean.shape[-1] == 1:
+            return _Normal(self.mean[..., 0], covariance)
+        return _Normals(self.mean, covariance, interleaved=False)
+
+    @property
+    def mvn(self) -> MultivariateNormal:
+        return self.distribution
 
 
 def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
@@ -159,13 +196,19 @@ def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
 
 
 def _describe(output: Output) -> str:
-    nu, additive, tail, scales = output.selection.fits[0].structure
+    nu, additive, tail, scales, step = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if nu > 3 else f"Matérn {Fraction(nu)} kernel"]
     if scales > 1:
         parts[0] += " at two scales"
     if additive:
         parts.append("plus one term per input")
-    if tail != "none":
+    if step != "none":
+        parts.append("a jump")
+    if tail == "log":
+        parts.append(
+            f"{'upper' if output.warp.mean > 0 else 'lower'} tail compressed by a logarithm"
+        )
+    elif tail != "none":
         parts.append("both tails compressed" if tail == "both" else f"{tail} tail compressed")
     if output.warp.is_linear and output.latent.new_noise > 1.1e-6:
         parts.append(f"noise sd {output.warp.width * output.latent.new_noise**0.5:.3g}")

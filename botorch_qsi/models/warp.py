@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-TAILS = ("none", "upper", "lower", "both")
+TAILS = ("none", "upper", "lower", "both", "log")
 # asinh(y / w) is log(y) plus a constant once y >> w, yet is defined for every y.
 _LOG_WIDTH = 0.02
 
@@ -48,6 +48,8 @@ class Warp:
 class WarpFamily:
     """The warps that compress one tail of the data, or both, by a strength to be fitted.
 
+    "log" has no strength: it is the plain logarithm, under which a power law is linear.
+
     Args:
         y: The observed outputs.
         limits: The finite limits of the critical region. A logarithm's pole is kept beyond them,
@@ -63,9 +65,16 @@ class WarpFamily:
         reach = np.concatenate([self.values, (limits - self.centre) / self.scale])
         self.ends = reach.min(), reach.max()
         self.spread = max(float(np.median(abs(self.values))), 1e-6)
+        self.zero = -self.centre / self.scale
+        gap = max(self.ends[0] - self.zero, self.zero - self.ends[1])
+        # A logarithm needs one sign, and changes nothing where the values are close together.
+        self.tails = TAILS if 1e-12 < gap < 50 else TAILS[:-1]
+        self._log_width = 1e-3 * gap
 
     def _origin_and_width(self, tail: str, log_gap: Any) -> tuple[Any, Any]:
         gap = self.spread * np.exp(log_gap)
+        if tail == "log":
+            return self.zero, self._log_width
         if tail == "both":
             return 0.0, gap
         return (self.ends[0] - gap if tail == "upper" else self.ends[1] + gap), _LOG_WIDTH * gap

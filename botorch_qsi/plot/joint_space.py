@@ -23,7 +23,8 @@ from botorch_qsi.plot.style import (
     plain,
 )
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.checks import as_count, as_named_rows, as_tensor
+from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.labels import as_named_rows
 from botorch_qsi.view.view import LatentView
 
 

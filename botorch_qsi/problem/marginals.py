@@ -1,28 +1,41 @@
-"""One uncertain input, from SciPy or torch, seen through its quantile function."""
+"""One uncertain input, seen through its quantile function."""
 
 from __future__ import annotations
 
+import numbers
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import special, stats
-from scipy.optimize import elementwise
-from torch import distributions
 
+from botorch_qsi.problem import adapters
+
+SCORES = np.linspace(-7.5, 7.5, 3001)
+PROBE_LEVELS = special.ndtr(np.linspace(-5, 5, 21))
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
-_TABLE_SCORES = np.linspace(-6.0, 6.0, 2401)
-_TABLE_LEVELS = special.ndtr(_TABLE_SCORES)
-PROBE_LEVELS = _TABLE_LEVELS[200:-200:100]
+_SCORE_STEP = 0.005
 
 
 class Marginal:
-    """The law of one uncertain input."""
+    """The law of one uncertain input.
+
+    Attributes:
+        atoms: For a discrete law, its values and their probabilities.
+    """
 
     def __init__(self, law: Any, name: str) -> None:
-        self.law = _as_scipy(law)
+        self.law = adapters.as_scipy(law)
+        constant = ValueError(
+            f"`{name}` is constant: it does not vary. Set it in the simulator, or give it to "
+            "`QSIProblem.define` as a plain number in `uncertain`."
+        )
+        if isinstance(law, numbers.Number):
+            raise constant
         try:
-            median = self.quantile(np.array([0.5]))
+            with np.errstate(all="ignore"):
+                median = adapters.quantile(self.law, np.array([0.5]))
         except (AttributeError, TypeError, NotImplementedError, RuntimeError) as error:
             raise ValueError(
                 f"`{name}` must be a one-dimensional SciPy or torch distribution with its "
@@ -32,55 +45,105 @@ class Marginal:
         if median.shape != (1,):
             raise ValueError(f"`{name}` holds several laws; give one law per uncertain input.")
         if not np.isfinite(median).all():
-            raise ValueError(f"`{name}` has no finite median: check its parameters.")
+            raise ValueError(
+                f"`{name}` has no finite median: check its parameters. With a spread of 0 it is "
+                "constant, and belongs in the simulator."
+            )
+        self.atoms = adapters.atoms(self.law, special.ndtr(SCORES))
+        if self.atoms is not None and len(self.atoms[0]) < 2:
+            raise constant
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The quantiles at `SCORES`."""
+        if self.atoms is not None:
+            return self.quantile(special.ndtr(SCORES))
+        return adapters.tabulate(self.law, SCORES)
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
-        return np.asarray(_quantile(self.law, levels), dtype=float)
+        if self.atoms is not None:
+            values, masses = self.atoms
+            return values[np.searchsorted(masses.cumsum()[:-1] + 1e-15, levels)]
+        if adapters.has_slow_quantiles(self.law):
+            return self.at_scores(special.ndtri(levels))
+        return adapters.quantile(self.law, levels)
+
+    def at_scores(self, scores: np.ndarray) -> np.ndarray:
+        """The quantiles at normal scores, from the table."""
+        if self.atoms is not None:
+            return self.quantile(special.ndtr(scores))
+        return np.interp(scores, SCORES, self.table)
+
+    def scores_of(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `at_scores`; on a flat stretch of the table, its middle."""
+        ahead = np.interp(values, self.table, SCORES)
+        return (ahead - np.interp(-values, -self.table[::-1], SCORES)) / 2
 
     def support(self) -> np.ndarray:
         """The two ends of the law's range, which may be infinite."""
-        return np.asarray(_support(self.law), dtype=float)
+        return np.asarray(adapters.support(self.law), dtype=float)
 
     def to_record(self) -> dict[str, Any]:
-        """Plain data: a SciPy family with its parameters, or else a table of quantiles."""
+        """Plain data: a SciPy family with its parameters, or else values or quantiles."""
         family = getattr(self.law, "dist", None)
         name = getattr(family, "name", "")
         if name and type(getattr(stats, name, None)) is type(family):
-            return {
-                "scipy": name,
-                "args": [_plain(value) for value in self.law.args],
-                "kwds": {key: _plain(value) for key, value in self.law.kwds.items()},
-            }
-        return {"quantiles": self.quantile(_TABLE_LEVELS).tolist()}
+            with suppress(ValueError, TypeError):
+                record = {
+                    "scipy": name,
+                    "args": [_plain(value) for value in self.law.args],
+                    "kwds": {key: _plain(value) for key, value in self.law.kwds.items()},
+                }
+                if law_from_record(record).median() == self.law.median():
+                    return record
+        if self.atoms is not None:
+            return {"values": self.atoms[0].tolist(), "probabilities": self.atoms[1].tolist()}
+        return {"quantiles": self.table.tolist(), "support": list(map(_plain, self.support()))}
 
     def __repr__(self) -> str:
+        if self.atoms is not None and hasattr(getattr(self.law, "dist", self.law), "xk"):
+            pairs = [f"{value:g}: {mass:.3g}" for value, mass in zip(*self.atoms, strict=True)]
+            return f"discrete({', '.join(pairs[:8] + ['...'] * (len(pairs) > 8))})"
         if not hasattr(self.law, "dist"):
             return str(self.law)
-        arguments = [*map(str, self.law.args), *(f"{k}={v}" for k, v in self.law.kwds.items())]
+        arguments = [*map(_short, self.law.args)]
+        arguments += [f"{key}={_short(value)}" for key, value in self.law.kwds.items()]
         return f"{self.law.dist.name}({', '.join(arguments)})"
 
 
 def law_from_record(record: dict[str, Any]) -> Any:
     """The inverse of `Marginal.to_record`."""
+    if "values" in record:
+        return stats.rv_discrete(values=(record["values"], record["probabilities"]))
     if "quantiles" in record:
-        return _QuantileTable(np.array(record["quantiles"], dtype=float))
+        table = QuantileTable(np.array(record["quantiles"], dtype=float), record.get("support"))
+        values, first = np.unique(table.quantiles, return_index=True)
+        if "support" in record or len(values) > len(table.quantiles) / 10:
+            return table
+        # Version 1 stored a discrete law as a staircase.
+        edges = special.ndtr(table.scores[first[1:]] - _SCORE_STEP / 2)
+        return stats.rv_discrete(values=(values, np.diff(edges, prepend=0, append=1)))
     family = getattr(stats, record["scipy"], None)
     if not isinstance(family, _FAMILIES):
         raise ValueError(f"{record['scipy']!r} is not a SciPy distribution")
     return family(*map(float, record["args"]), **{k: float(v) for k, v in record["kwds"].items()})
 
 
-class _QuantileTable:
-    def __init__(self, quantiles: np.ndarray) -> None:
-        if quantiles.shape != _TABLE_SCORES.shape:
-            raise ValueError(f"a quantile table has {len(_TABLE_SCORES)} values")
+class QuantileTable:
+    """A law given by its quantiles at normal scores 0.005 apart, centred on 0."""
+
+    def __init__(self, quantiles: np.ndarray, support: Any = None) -> None:
+        if quantiles.shape not in ((2401,), SCORES.shape):
+            raise ValueError(f"a quantile table has 2401 or {len(SCORES)} values")
         self.quantiles = quantiles
+        self.scores = _SCORE_STEP * (np.arange(len(quantiles)) - len(quantiles) // 2)
+        self.ends = quantiles[[0, -1]] if support is None else np.array(support, dtype=float)
 
     def ppf(self, levels: np.ndarray) -> np.ndarray:
-        return np.interp(special.ndtri(levels), _TABLE_SCORES, self.quantiles)
+        return np.interp(special.ndtri(levels), self.scores, self.quantiles)
 
     def support(self) -> np.ndarray:
-        return self.quantiles[[0, -1]]
+        return self.ends
 
     def __str__(self) -> str:
         return "tabulated law"
@@ -92,63 +155,5 @@ def _plain(value: Any) -> float | str:
     return number if np.isfinite(number) else str(number)
 
 
-def _as_scipy(law: Any) -> Any:
-    """Swap a law for its frozen SciPy twin, where that is exact, savable and has quantiles."""
-    if isinstance(law, distributions.Distribution) and law.batch_shape.numel() > 1:
-        return stats.norm(np.zeros((2, 1)))  # refused by the caller as several laws
-    match law:
-        case stats.Normal():
-            return stats.norm(law.mu, law.sigma)
-        case stats.Uniform():
-            return stats.uniform(law.a, law.b - law.a)
-        case distributions.Normal():
-            return stats.norm(law.loc.item(), law.scale.item())
-        case distributions.Uniform():
-            return stats.uniform(law.low.item(), law.high.item() - law.low.item())
-        case distributions.Beta():
-            return stats.beta(law.concentration1.item(), law.concentration0.item())
-        case distributions.Gamma():
-            return stats.gamma(law.concentration.item(), scale=1 / law.rate.item())
-        case distributions.StudentT():
-            return stats.t(law.df.item(), law.loc.item(), law.scale.item())
-    return law
-
-
-def _quantile(law: Any, levels: np.ndarray) -> Any:
-    if not isinstance(law, distributions.Distribution):
-        return law.ppf(levels) if hasattr(law, "ppf") else law.icdf(levels)
-    if law.event_shape:
-        raise NotImplementedError
-    if isinstance(law, distributions.TransformedDistribution):
-        chain = distributions.ComposeTransform(law.transforms)
-        base = _quantile(_as_scipy(law.base_dist), levels if chain.sign > 0 else 1 - levels)
-        return chain(torch.as_tensor(base)).detach().numpy()
-    try:
-        return law.icdf(torch.tensor(levels)).detach().numpy()
-    except NotImplementedError:
-        return _invert_cdf(law, levels)
-
-
-def _invert_cdf(law: distributions.Distribution, levels: np.ndarray) -> np.ndarray:
-    def excess(value: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return law.cdf(torch.tensor(value)).detach().numpy() - level
-
-    lower, upper = _support(law)
-    start = law.mean.item()
-    bracket = elementwise.bracket_root(
-        excess, start, min(start + 1, (start + upper) / 2), xmin=lower, xmax=upper, args=(levels,)
-    )
-    return elementwise.find_root(excess, bracket.bracket, args=(levels,)).x
-
-
-def _support(law: Any) -> Any:
-    if not isinstance(law, distributions.Distribution):
-        return law.support()
-    if isinstance(law, distributions.TransformedDistribution):
-        ends = torch.tensor(_support(_as_scipy(law.base_dist)), dtype=torch.double)
-        return sorted(distributions.ComposeTransform(law.transforms)(ends).tolist())
-    support = getattr(law.support, "base_constraint", law.support)
-    return (
-        torch.as_tensor(getattr(support, "lower_bound", -np.inf)).min().item(),
-        torch.as_tensor(getattr(support, "upper_bound", np.inf)).max().item(),
-    )
+def _short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, numbers.Real) else str(value)

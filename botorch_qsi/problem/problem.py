@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.problem.law import ScenarioLaw, read_law, uncertain_from_record
+from botorch_qsi.problem import describe
+from botorch_qsi.problem.calling import call_at, read_result
+from botorch_qsi.problem.define import read_definition, read_specs
+from botorch_qsi.problem.design import Design
+from botorch_qsi.problem.law import read_law
+from botorch_qsi.problem.record import arguments_of, changes, record_of
 from botorch_qsi.problem.region import CriticalRegion
-from botorch_qsi.utils.checks import as_bounds, as_count, as_probability, as_seed, check_type
+from botorch_qsi.problem.sanity import check_decades
+from botorch_qsi.problem.space import Space, cut_level
+from botorch_qsi.utils.checks import (
+    as_bounds,
+    as_count,
+    as_probability,
+    as_seed,
+    check_type,
+    warn,
+)
+from botorch_qsi.utils.labels import as_named_rows, by_name, check_known, columns_of
 from botorch_qsi.utils.limits import MAX_INPUTS, MAX_OBSERVATIONS, MIN_TAIL_PROBABILITY
-from botorch_qsi.utils.points import maximin_lhs, sobol, to_box, to_unit
+from botorch_qsi.utils.points import maximin_lhs, sobol
 
 
 class QSIProblem:
     """Find Γ = {x : P(f(x, S) in C) <= alpha}. Points are rows `[x..., s...]`.
 
+    This is the tensor form. `QSIProblem.define` states a problem by names.
+
     Args:
-        design_bounds: The `2 x d_x` box of the design inputs x.
+        design_bounds: The `2 x d_x` box of the design inputs x: a row of lower bounds, then a row
+            of upper bounds. It is not a pair for each input.
         uncertain: The law of S: one SciPy or torch distribution per input, or an `n x d_s` array
             of equally likely scenarios.
         critical_region: The outputs C that count as a failure.
@@ -31,6 +48,9 @@ class QSIProblem:
             count as lying on its edge.
         design_names: A name for each design input; `x1`, `x2`, ... by default.
         uncertain_names: A name for each uncertain input; `s1`, `s2`, ... by default.
+        output_names: A name for each output; `y1`, `y2`, ... by default.
+        crash_fails: Count a run that gives no result as a failure of the design.
+        constants: Further keywords for the simulator. If given, even empty, it takes keywords.
     """
 
     def __init__(
@@ -43,9 +63,15 @@ class QSIProblem:
         uncertain_bounds: Any = None,
         design_names: Sequence[str] | None = None,
         uncertain_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        crash_fails: bool = False,
+        constants: Mapping[str, float] | None = None,
     ) -> None:
-        self.design_bounds = as_bounds(design_bounds, "design_bounds")
-        self.law = read_law(uncertain)
+        design_names, uncertain_names = _listed(design_names), _listed(uncertain_names)
+        self.designs = _read_designs(design_bounds, design_names)
+        ends = [[design.low, design.high] for design in self.designs]
+        self.design_bounds = torch.tensor(ends, dtype=torch.double).T.contiguous()
+        self.law = read_law(uncertain, uncertain_names)
         as_count(self.dim, "the number of inputs in design_bounds and uncertain", MAX_INPUTS)
         check_type(critical_region, "critical_region", CriticalRegion)
         self.critical_region = critical_region
@@ -55,26 +81,113 @@ class QSIProblem:
                 f"`alpha` is {alpha}, past the limit: it must be between "
                 f"{MIN_TAIL_PROBABILITY} and {1 - MIN_TAIL_PROBABILITY}."
             )
-        self.uncertain_bounds = self._read_uncertain_bounds(uncertain_bounds)
         self.design_names = _read_names(design_names, "design_names", "x", self.design_dim)
         self.uncertain_names = _read_names(uncertain_names, "uncertain_names", "s", self.law.dim)
-        if len(set(self.names)) < self.dim:
+        size = critical_region.num_outputs
+        self.output_names = _read_names(_listed(output_names), "output_names", "y", size)
+        self.crash_fails, self.takes_keywords = bool(crash_fails), constants is not None
+        if crash_fails and not critical_region.allows_crashes:
+            raise ValueError("`crash_fails` needs one threshold, specs or CriticalRegion.outside.")
+        self.constants = dict(constants or {})
+        if len({*self.names, *self.constants}) < self.dim + len(self.constants):
             raise ValueError(f"`design_names` and `uncertain_names` repeat a name: {self.names}.")
-        if (
-            isinstance(self.law, ScenarioLaw)
-            and len(self.law.scenarios) * self.tail_probability < 1
-        ):
-            warnings.warn(
-                f"{self.law} in `uncertain` are too few to resolve alpha = {alpha}: "
-                "a single scenario decides whether a design is in the set.",
-                stacklevel=2,
+        if output_names is not None and len({*self.names, *self.output_names}) < self.dim + size:
+            raise ValueError(f"The outputs {self.output_names} need names of their own.")
+        self.uncertain_bounds = self._read_uncertain_bounds(uncertain_bounds)
+        self.space = Space(self.designs, self.law, self.uncertain_bounds, self.tail_probability)
+        check_decades(self)
+        if not self.law.marginals and len(self.law.scenarios) * self.tail_probability < 1:
+            warn(
+                f"{len(self.law.scenarios)} scenarios in `uncertain` are too few to resolve alpha "
+                f"= {alpha}: a single scenario decides whether a design is in the set."
             )
+
+    @classmethod
+    def define(
+        cls,
+        design: Mapping[str, Any],
+        uncertain: Any = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        specs: Mapping[str, Any] | None = None,
+        alpha: float | None = None,
+        *,
+        crash_fails: bool = False,
+    ) -> QSIProblem:
+        """State a problem by names. Its simulator takes the values as built, as keywords.
+
+        Rows hold the nominal design values, then each tolerance, named `NAME_factor` or
+        `NAME_offset`, then the uncertain inputs that vary.
+
+        Args:
+            design: For each design input, a `Design` or a pair (low, high).
+            uncertain: For each other input, a law or a constant. Or a table of equally likely
+                scenarios: a data frame, or the path of a CSV or xlsx file.
+            correlation: For pairs of names, the correlation of their normal scores.
+            specs: For each output, its (lowest, highest) passing value, with None for no limit.
+                A run passes when every output is within its pair.
+            alpha: The highest probability of failure that is accepted.
+            crash_fails: Count a run that gives no result as a failure of the design.
+        """
+        arguments = read_definition(design, uncertain, correlation, specs)
+        return cls(**arguments, alpha=as_probability(alpha, "alpha"), crash_fails=crash_fails)
+
+    def replace(
+        self,
+        *,
+        alpha: float | None = None,
+        specs: Mapping[str, Any] | None = None,
+        critical_region: CriticalRegion | None = None,
+    ) -> QSIProblem:
+        """Another question about the same simulator.
+
+        Args:
+            alpha: Another risk. A default box of s follows it.
+            specs: New limits for the outputs named. The others keep theirs.
+            critical_region: A whole new C, in place of `specs`.
+        """
+        if specs is not None:
+            if critical_region is not None:
+                raise ValueError("Give `specs` or `critical_region`, not both.")
+            check_type(specs, "specs", Mapping)
+            check_known(specs, self.output_names, "specs")
+            if not self.critical_region.is_complement and len(specs) < len(self.output_names):
+                raise ValueError(f"`specs` must give limits for all of {self.output_names}.")
+            pairs = zip(*self.critical_region.limits().values(), strict=True)
+            critical_region = read_specs(
+                dict(zip(self.output_names, pairs, strict=True)) | {**specs}
+            )
+        is_default = self.uncertain_bounds.allclose(self._default_bounds(), 1e-9, 0)
+        return QSIProblem(
+            self.designs,
+            self.law,
+            self.critical_region if critical_region is None else critical_region,
+            self.alpha if alpha is None else alpha,
+            uncertain_bounds=None if is_default else self.uncertain_bounds,
+            design_names=self.design_names,
+            uncertain_names=self.uncertain_names,
+            output_names=self.output_names if self.has_output_names else None,
+            crash_fails=self.crash_fails,
+            constants=self.constants if self.takes_keywords else None,
+        )
+
+    def evaluate(self, simulator: Callable[..., Any], X: Any) -> Tensor:
+        """The `n x m` results of a simulator at `n x d` points, one run at a time."""
+        points = as_named_rows(X, "X", self.names)
+        results = [read_result(self, call_at(self, simulator, row)())[0] for row in points.tolist()]
+        return torch.tensor(results, dtype=torch.double).view(-1, len(self.output_names))
+
+    def as_built(self, X: Tensor) -> Tensor:
+        """The inputs that the simulator sees at `... x d` points, in the order of `built_names`."""
+        return self.space.built(X)
+
+    def _default_bounds(self) -> Tensor:
+        return as_bounds(self.law.box(cut_level(self.tail_probability)), "the range of uncertain")
 
     def _read_uncertain_bounds(self, value: Any) -> Tensor:
         if value is None:
-            box = self.law.box(min(1e-4, self.tail_probability / 100))
-            return as_bounds(box, "the range of uncertain")
-        bounds = as_bounds(value, "uncertain_bounds")
+            return self._default_bounds()
+        name = "uncertain_bounds"
+        bounds = as_bounds(by_name(value, self.uncertain_names, name), name)
         if bounds.shape[1] != self.law.dim:
             raise ValueError(
                 f"`uncertain_bounds` has {bounds.shape[1]} columns for {self.law.dim} inputs."
@@ -82,10 +195,9 @@ class QSIProblem:
         s = self.law.points(8192, None)
         beyond = ((s < bounds[0]) | (s > bounds[1])).any(-1).double().mean().item()
         if beyond > max(self.tail_probability / 2, 2 / len(s)):
-            warnings.warn(
+            warn(
                 f"`uncertain_bounds` leaves out {beyond:.2%} of the law, which matters at alpha = "
-                f"{self.alpha}. Those values count as lying on the edge of the box.",
-                stacklevel=3,
+                f"{self.alpha}. Those values count as lying on the edge of the box."
             )
         return bounds
 
@@ -110,18 +222,27 @@ class QSIProblem:
         return [*self.design_names, *self.uncertain_names]
 
     @property
+    def built_names(self) -> list[str]:
+        """The names of the inputs that the simulator sees and that vary."""
+        return [*self.design_names, *self.uncertain_names[len(self.space.tolerances) :]]
+
+    @property
+    def has_output_names(self) -> bool:
+        return self.output_names != _read_names(None, "", "y", len(self.output_names))
+
+    @property
     def tail_probability(self) -> float:
         """min(alpha, 1 - alpha): the share of S that decides whether a design is in Γ."""
         return min(self.alpha, 1 - self.alpha)
 
     def initial_design(self, n: int | None = None, seed: int | None = None) -> Tensor:
-        """A maximin Latin hypercube of `n x d` points in `bounds`; 10 d points by default."""
+        """A maximin Latin hypercube of `n x d` points where the law has mass; 10 d by default."""
         n = 10 * self.dim if n is None else as_count(n, "n", MAX_OBSERVATIONS)
-        return to_box(maximin_lhs(n, self.dim, np.random.default_rng(as_seed(seed))), self.bounds)
+        return self.space.from_unit(maximin_lhs(n, self.dim, np.random.default_rng(as_seed(seed))))
 
     def design_points(self, n: int, rng: np.random.Generator | None = None) -> Tensor:
         """`n x d_x` Sobol' points in the design box, scrambled if `rng` is given."""
-        return to_box(sobol(n, self.design_dim, rng), self.design_bounds)
+        return self.space.designs_at(sobol(n, self.design_dim, rng))
 
     def uncertain_points(self, n: int, rng: np.random.Generator | None = None) -> Tensor:
         """`n x d_s` equally likely values of S; fewer if there are fewer scenarios."""
@@ -129,56 +250,37 @@ class QSIProblem:
 
     def to_record(self) -> dict[str, Any]:
         """The problem as plain data for JSON."""
-        region = self.critical_region
-        return {
-            "design_bounds": self.design_bounds.tolist(),
-            "uncertain": self.law.to_record(),
-            "critical_region": {**region.limits(), "outside": region.is_complement},
-            "alpha": self.alpha,
-            "uncertain_bounds": self.uncertain_bounds.tolist(),
-            "design_names": self.design_names,
-            "uncertain_names": self.uncertain_names,
-        }
+        return record_of(self)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> QSIProblem:
         """The inverse of `to_record`."""
-        region = record["critical_region"]
-        make_region = CriticalRegion.outside if region["outside"] else CriticalRegion
-        return cls(
-            record["design_bounds"],
-            uncertain_from_record(record["uncertain"]),
-            make_region(region["lower"], region["upper"]),
-            record["alpha"],
-            uncertain_bounds=record["uncertain_bounds"],
-            design_names=record["design_names"],
-            uncertain_names=record["uncertain_names"],
-        )
+        return cls(**arguments_of(record))
 
     def differences(self, other: QSIProblem) -> list[str]:
         """The names of the arguments in which `other` is a different problem."""
-        mine, theirs = self.to_record(), other.to_record()
-        # Quantiles are compared up to rounding, which changes between SciPy's releases.
-        for name, a, b in (
-            ("uncertain", self.law.fingerprint(), other.law.fingerprint()),
-            ("uncertain_bounds", self.uncertain_bounds, other.uncertain_bounds),
-        ):
-            box = self.uncertain_bounds
-            mine[name] = True
-            theirs[name] = a.shape == b.shape and to_unit(a, box).allclose(to_unit(b, box), 0, 1e-9)
-        return [name for name in mine if mine[name] != theirs[name]]
+        return list(changes(self, other))
 
     def __repr__(self) -> str:
-        return (
-            f"QSIProblem(design_bounds={self.design_bounds.tolist()}, uncertain={self.law}, "
-            f"critical_region={self.critical_region}, alpha={self.alpha})"
-        )
+        table = describe.text_table([describe.HEADING, *describe.problem_rows(self)])
+        return f"QSIProblem: {describe.question(self)}\n{table}"
 
 
-def _read_names(names: Sequence[str] | None, name: str, letter: str, count: int) -> list[str]:
+def _read_designs(value: Any, names: list[str] | None) -> list[Design]:
+    if isinstance(value, list) and value and all(isinstance(own, Design) for own in value):
+        return value
+    if (columns := columns_of(value)) is not None:
+        value = by_name(columns, names or list(columns), "design_bounds")
+    return [Design(*pair) for pair in as_bounds(value, "design_bounds").T.tolist()]
+
+
+def _listed(names: Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _read_names(names: list[str] | None, name: str, letter: str, count: int) -> list[str]:
     if names is None:
         return [f"{letter}{i + 1}" for i in range(count)]
-    names = [names] if isinstance(names, str) else list(names)
     if len(names) != count or not all(isinstance(entry, str) and entry for entry in names):
         raise ValueError(f"`{name}` must hold {count} non-empty strings, not {names!r}.")
     return names

@@ -48,6 +48,12 @@ class CriticalRegion:
         """The number of outputs, m."""
         return len(self.lower)
 
+    @property
+    def allows_crashes(self) -> bool:
+        """Whether "in C, or crashed" is the outside of a box too."""
+        num_limits = int(self.lower.isfinite().sum() + self.upper.isfinite().sum())
+        return self.is_complement or num_limits == 1
+
     def contains(self, Y: Any) -> Tensor:
         """Whether each row of `... x m` outputs is in C. With one output, `n` values will do."""
         Y = as_tensor(Y, "Y", finite=False)

@@ -13,7 +13,7 @@ from filelock import FileLock
 from botorch_qsi.utils.text import read_text, write_atomically
 
 FORMAT = "botorch-qsi study"
-VERSION = 1
+VERSION = 2
 _MAX_BYTES = 2**29
 _LOCK_SECONDS = 60
 
@@ -62,7 +62,7 @@ class Checkpoint:
 
     def _check_unchanged(self) -> None:
         if not self._ours:
-            advice = "Go on with Study.load(path), or replace it with overwrite=True"
+            advice = "Go on with Study.open(path, problem) or Study.load(path), or replace it with overwrite=True"
             raise FileExistsError(errno.EEXIST, f"The file exists. {advice}", str(self.path))
         text = read_text(self.path, _MAX_BYTES)
         if text not in self._ours:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,73 +10,75 @@ import torch
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
+from botorch_qsi.models.crashes import fit_crashes
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.points import in_chunks, to_box, unit_distances
+from botorch_qsi.study.state import SAME_POINT, State
+from botorch_qsi.utils.points import in_chunks
 
-_MAX_FAILURE_RISK = 0.25
+_MAX_CRASH_RISK, _BESIDE = 0.3, 0.03
 _NUM_FALLBACK_POINTS = 1024
 
 
-def propose(
-    acqf: Any,
-    problem: QSIProblem,
-    q: int,
-    *,
-    observed: Tensor,
-    pending: Tensor,
-    failed: Tensor,
-    seed: int,
-) -> Tensor:
+def propose(acqf: Any, q: int, state: State, seed: int, held: dict[int, float]) -> Tensor:
     """The next `q x d` points: a greedy choice among the acquisition function's candidates.
 
     Args:
         acqf: An acquisition function. If it has no `candidates()`, uniform points stand in.
-        problem: The problem.
         q: The number of points.
-        observed: Points where the simulator gave a result.
-        pending: Points that are being evaluated.
-        failed: Points where it gave none.
+        state: The runs so far.
         seed: Makes the choice deterministic.
+        held: The values that some columns must have.
     """
+    problem = state.problem
+    observed, pending, failed = map(state.points, (state.results, state.waiting, state.failures))
     if not hasattr(acqf, "X_pending"):
         acqf.X_pending = None  # BoTorch's base class leaves it unset
     if len(pending):
         acqf.set_X_pending(pending)
-    spare = _uniform(problem, seed)
-    choices = acqf.candidates() if hasattr(acqf, "candidates") else spare
+    spare = hold(_uniform(problem, seed), held)
+    choices = hold(acqf.candidates(), held) if hasattr(acqf, "candidates") else spare
+    if len(unwanted := state.points([*state.dropped, *state.runs * bool(held)])):
+        choices = choices[problem.space.distances(choices, unwanted).amin(-1) > SAME_POINT]
     if len(failed):
-        choices = choices[_failure_risk(choices, observed, failed, problem) < _MAX_FAILURE_RISK]
+        risk = _crash_risk(problem, observed, failed)
+        # Where a crash is a failure, the edge of the crashes is part of what is to be found.
+        choices = choices[risk(choices) < (0.95 if problem.crash_fails else _MAX_CRASH_RISK)]
+        spare = spare[risk(spare).argsort(stable=True)]
     if len(choices) < q:
-        risk = _failure_risk(spare, observed, failed, problem)
-        choices = torch.cat([choices, spare[risk.argsort(stable=True)[: len(spare) // 4]]])
+        choices = torch.cat([choices, spare[: len(spare) // 4]])
     return optimize_acqf_discrete(acqf, q, choices, max_batch_size=2**16)[0].detach()
 
 
-def fill_space(problem: QSIProblem, q: int, taken: Tensor, seed: int) -> Tensor:
+def hold(X: Tensor, held: dict[int, float]) -> Tensor:
+    """The points with some columns set to given values."""
+    X = X.clone()
+    X[:, list(held)] = X.new_tensor(list(held.values()))
+    return X
+
+
+def fill_space(
+    problem: QSIProblem, q: int, taken: Tensor, seed: int, held: dict[int, float]
+) -> Tensor:
     """`q x d` points, each far from the points taken. For when there is no model yet."""
-    choices, start = _uniform(problem, seed), len(taken)
+    choices, start = hold(_uniform(problem, seed), held), len(taken)
     for _ in range(q):
-        gaps = (
-            unit_distances(choices, taken, problem.bounds).amin(-1) if len(taken) else choices[:, 0]
-        )
+        gaps = problem.space.distances(choices, taken).amin(-1) if len(taken) else choices[:, 0]
         taken = torch.cat([taken, choices[gaps.argmax()][None]])
     return taken[start:]
 
 
 def _uniform(problem: QSIProblem, seed: int) -> Tensor:
     unit = np.random.default_rng(seed).random((_NUM_FALLBACK_POINTS, problem.dim))
-    return to_box(torch.from_numpy(unit), problem.bounds)
+    return problem.space.from_unit(torch.from_numpy(unit))
 
 
-def _failure_risk(X: Tensor, observed: Tensor, failed: Tensor, problem: QSIProblem) -> Tensor:
-    """The share of failures among the runs near each point, by inverse distance weighting.
+def _crash_risk(problem: QSIProblem, worked: Tensor, failed: Tensor) -> Callable[[Tensor], Tensor]:
+    """The probability of a crash by the classifier; 1 right beside one, whatever its cause."""
+    latent = fit_crashes(problem, worked, failed)
 
-    A lone crash shades only its own neighbourhood, which shrinks as runs succeed around it.
-    """
-    runs = torch.cat([failed, observed])
+    def risk(X: Tensor) -> Tensor:
+        mean, variance = latent.marginals(X)
+        is_beside = problem.space.distances(X, failed).amin(-1) < _BESIDE
+        return torch.special.ndtr(mean / (variance + latent.new_noise).sqrt()).maximum(is_beside)
 
-    def risk(points: Tensor) -> Tensor:
-        distances = unit_distances(points, runs, problem.bounds).clamp_min(1e-12)
-        return (-(problem.dim + 2) * distances.log()).softmax(-1)[:, : len(failed)].sum(-1)
-
-    return in_chunks(risk, X, len(runs))
+    return lambda X: in_chunks(risk, X, len(failed))

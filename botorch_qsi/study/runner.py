@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import os
-import traceback
-import warnings
+import time
+from asyncio import CancelledError
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_qsi.utils.checks import as_count, as_probability, as_tensor
+from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.problem.calling import call_at, uses_keywords
+from botorch_qsi.study.evaluation import Outcome, Outputs, evaluate, failed
+from botorch_qsi.utils.checks import as_count, as_probability, warn
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
 # One low expected error may come from an overconfident fit, which the next results undo.
 _CHECKS_IN_A_ROW = 3
+_GRACE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,24 +48,33 @@ class Runner:
     def __init__(
         self,
         study: Any,
-        simulator: Callable[[Tensor], Any],
+        simulator: Callable[..., Any],
         budget: int,
         batch_size: int | None,
-        executor: Executor | None,
-        tolerance: float | None,
+        executor: Any,
+        tolerances: dict[str, float | None],
         max_failures: int,
+        goal: dict[str, Any],
     ) -> None:
-        if not callable(simulator):
-            raise ValueError(f"`simulator` must be callable, not a {type(simulator).__name__}.")
-        self.study, self.simulator, self.executor = study, simulator, executor
+        problem = study.problem
+        uses_keywords(problem, simulator)
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ValueError(f"`executor` must be an Executor or a Dask Client, not {executor!r}.")
+        self.study, self.simulator, self.executor, self.goal = study, simulator, executor, goal
+        self.outputs = Outputs(*(getattr(problem, name) for name in Outputs._fields))
         self.budget = as_count(budget, "budget", MAX_OBSERVATIONS, least=0)
         self.batch_size = (
             None if batch_size is None else as_count(batch_size, "batch_size", MAX_BATCH)
         )
-        self.tolerance = None if tolerance is None else as_probability(tolerance, "tolerance")
+        self.tolerances = [
+            None if value is None else as_probability(value, name)
+            for name, value in tolerances.items()
+        ]
         self.max_failures = as_count(max_failures, "max_failures")
         self.queue: list[list[float]] = study.pending_X.tolist()
-        self.running: dict[Future[Any], list[float]] = {}
+        self.running: dict[Future[Outcome], list[float]] = {}
         self.errors: list[Exception] = []
         self.failures_in_a_row = self.low_checks = self.checked_at = 0
         self.expected_error: float | None = None
@@ -76,7 +86,9 @@ class Runner:
                 while self._has_room() or self.running:
                     self._step()
             except BaseException as error:
-                self._salvage(keep_waiting=isinstance(error, Exception))
+                self._salvage(is_interrupted := not isinstance(error, Exception))
+                if is_interrupted:
+                    error.add_note(self._whereabouts())
                 raise
         if self.errors and (
             self.failures_in_a_row >= self.max_failures or not len(self.study.train_X)
@@ -87,10 +99,9 @@ class Runner:
             )
             raise self.errors[-1]
         if self.errors:
-            warnings.warn(
+            warn(
                 f"{len(self.errors)} evaluation(s) failed; see `study.failures`. The last: "
-                f"{self.errors[-1]!r}",
-                stacklevel=3,
+                f"{self.errors[-1]!r}"
             )
         reason = "tolerance" if self.low_checks >= _CHECKS_IN_A_ROW else "budget"
         return RunReport(reason, self.study.num_evaluations, len(self.errors), self.expected_error)
@@ -107,23 +118,17 @@ class Runner:
         if done := [future for future in self.running if future.done()]:
             self._collect(done[0])
         elif not self._has_room() or len(self.running) >= self._capacity():
-            wait(self.running, return_when=FIRST_COMPLETED)
-        elif self.queue and self.executor is None:
-            point = self.queue.pop(0)
-            self._record(point, _evaluate(self.simulator, point))
-        elif self.queue and self.executor is not None:
-            point = self.queue.pop(0)
-            self.running[self.executor.submit(_evaluate_elsewhere, self.simulator, point)] = point
-        elif self.tolerance is not None and len(self.study.train_X) > max(
+            wait(self.running, _GRACE_SECONDS, return_when=FIRST_COMPLETED)
+        elif self.queue:
+            self._start(self.queue.pop(0))
+        elif any(self.tolerances) and len(self.study.train_X) > max(
             self.checked_at, self.study.num_initial - 1
         ):
-            self.checked_at = len(self.study.train_X)
-            self.expected_error = self.study.estimate().expected_error()
-            self.low_checks = (self.low_checks + 1) * (self.expected_error <= self.tolerance)
-            self.bar.set_postfix_str(f"expected error {self.expected_error:.2%}")
+            self._check_tolerances()
         else:
             room = self.budget - self.study.num_evaluations - len(self.running)
-            self.queue = self.study.ask(min(room, self._capacity() - len(self.running))).tolist()
+            size = min(room, self._capacity() - len(self.running))
+            self.queue = self.study.ask(size, **self.goal).tolist()
 
     def _capacity(self) -> int:
         if self.batch_size is not None or self.executor is None:
@@ -134,69 +139,71 @@ class Runner:
             workers = getattr(self.executor, "_max_workers", None) or os.cpu_count()
         return min(workers or 1, MAX_BATCH)
 
-    def _collect(self, future: Future[Any]) -> None:
-        point = self.running.pop(future)
-        error = future.exception()
+    def _check_tolerances(self) -> None:
+        self.checked_at = len(self.study.train_X)
+        estimate = QuantileSetEstimate(self.study.model, self.study.problem)
+        has_doubts, estimate.doubts = bool(estimate.doubts), []  # they only put off the stop
+        self.expected_error = estimate.expected_error()
+        errors = self.expected_error, estimate.relative_error()
+        pairs = zip(errors, self.tolerances, strict=True)
+        is_low = all(limit is None or error <= limit for error, limit in pairs)
+        # An empty set's error is a share of the box too, and so is low from the start.
+        is_early = not estimate.volume() and self.checked_at < 10 * self.study.problem.dim
+        self.low_checks = (self.low_checks + 1) * (is_low and not is_early and not has_doubts)
+        self.bar.set_postfix_str(f"expected error {self.expected_error:.2%}")
+
+    def _start(self, point: list[float]) -> None:
+        arguments = call_at(self.study.problem, self.simulator, point), self.outputs, os.getpid()
+        if self.executor is not None:
+            self.running[self.executor.submit(evaluate, *arguments)] = point
+            return
+        future: Future[Outcome] = Future()
+        self.running[future] = point
+        future.set_result(evaluate(*arguments))
+
+    def _collect(self, future: Future[Outcome], is_interrupted: bool = False) -> None:
+        point, error = self.running[future], future.exception()
         # Dask gives up on a point that kills worker after worker. Any other error here is the
         # executor's and not the point's, which stays pending.
-        is_lethal = type(error).__name__ == "KilledWorker"
-        self._record(point, error if is_lethal else future.result())
-
-    def _record(self, point: list[float], outcome: Any) -> None:
-        size = self.study.problem.critical_region.num_outputs
-        if not isinstance(outcome, Exception):
-            values = as_tensor(outcome, "the simulator's result", finite=False)
-            if not values.isfinite().all():
-                outcome = ValueError(
-                    f"The simulator returned {values.flatten().tolist()} at {point}."
-                )
-            elif values.numel() != size:
-                raise ValueError(
-                    f"`simulator` must return {size} value(s) for each point, but returned shape "
-                    f"{tuple(values.shape)} for the one point {point}: {values.tolist()}."
-                )
-        if isinstance(outcome, Exception):
-            self.study.tell(
-                [point], [[math.nan] * size], reason=f"{type(outcome).__name__}: {outcome}"
-            )
-            self.errors.append(outcome)
+        is_lethal = error is not None and type(error).__name__ == "KilledWorker"
+        outcome = failed(error) if error and is_lethal else future.result()
+        if outcome.misuse is not None:
+            raise ValueError(outcome.misuse)
+        values = outcome.values or [math.nan] * len(self.outputs.output_names)
+        if outcome.error is None and not all(map(math.isfinite, values)):
+            problem = ValueError(f"The simulator returned {values} at {point}.")
+            outcome = failed(problem)._replace(extras=outcome.extras)
+        if outcome.error is not None:
+            if is_interrupted:
+                return
+            # Ctrl-C also kills the simulator's programs. Give our own signal time to arrive.
+            time.sleep(_GRACE_SECONDS * (self.executor is not None))
+        if not is_interrupted or point in self.study.pending_X.tolist():
+            self.study._finish(point, values, outcome.reason, outcome.extras)
+        del self.running[future]
+        if outcome.error is not None:
+            self.errors.append(outcome.error)
             self.failures_in_a_row += 1
-        else:
-            self.study.tell([point], values.reshape(1, size))
-            if self.failures_in_a_row < self.max_failures:
-                self.failures_in_a_row = 0
+        elif self.failures_in_a_row < self.max_failures:
+            self.failures_in_a_row = 0
         self.bar.update()
 
-    def _salvage(self, keep_waiting: bool) -> None:
+    def _salvage(self, is_interrupted: bool) -> None:
         """On the way out, keep every result that can be had. After Ctrl-C, wait for none."""
-        for future in [future for future in self.running if not future.done()]:
-            # Dask's futures never say that they run, so cancelling one would kill its work.
-            if not keep_waiting:
-                future.cancel()
         for future in list(self.running):
-            if keep_waiting or future.done():
-                with suppress(Exception):
-                    self._collect(future)
+            if is_interrupted and not future.done():
+                future.cancel()
+            elif self.executor is not None or future.done():
+                # A worker that got the signal too holds it in its future.
+                with suppress(Exception, KeyboardInterrupt, CancelledError):
+                    if is_interrupted or self.running[future] in self.study.pending_X.tolist():
+                        self._collect(future, is_interrupted)
+        if self.study.path is not None:
+            with suppress(Exception):
+                self.study.save()
 
-
-def _evaluate(simulator: Callable[[Tensor], Any], point: list[float]) -> Any:
-    """The simulator's result at one point, or its error."""
-    try:
-        return simulator(torch.tensor([point], dtype=torch.double))
-    except Exception as error:
-        return error
-
-
-def _evaluate_elsewhere(simulator: Callable[[Tensor], Any], point: list[float]) -> Any:
-    """The same, in a form that survives the trip back from a worker."""
-    outcome = _evaluate(simulator, point)
-    if isinstance(outcome, Tensor):
-        return outcome.tolist()  # torch would share it through a file that dies with the worker
-    if isinstance(outcome, Exception):
-        where = "".join(traceback.format_exception(outcome))
-        try:
-            copy.deepcopy(outcome)
-        except Exception:
-            outcome = RuntimeError(f"{type(outcome).__name__}: {outcome}")
-        outcome.add_note(f"In the worker:\n{where}")
-    return outcome
+    def _whereabouts(self) -> str:
+        study, size = self.study, len(self.study.train_X)
+        if study.path is None:
+            return f"{size} results are in this study only: run() goes on; save(path) keeps them."
+        return f"{size} results are in {study.path}: Study.open or Study.load, then run(), goes on."

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +14,6 @@ from torch import Tensor
 from botorch_qsi.models.selection import Selection
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_count, as_rows, as_variances
-from botorch_qsi.utils.points import unit_distances
 
 # A told point answers a pending one within this distance in the unit cube, so that it may have
 # been rounded on its way through a text file.
@@ -25,64 +27,91 @@ class Failure(NamedTuple):
     reason: str
 
 
+@dataclass(frozen=True)
+class Run:
+    """One evaluation. It has outputs `y`, or the `reason` why it has none, or else is pending."""
+
+    number: int
+    x: list[float]
+    y: list[float] | None = None
+    noise: list[float] | None = None
+    reason: str | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_pending(self) -> bool:
+        return self.y is None and self.reason is None
+
+    def finished(self, y: list[float], noise: list[float], reason: str, extras: Any = None) -> Run:
+        """With these outputs; or failed for `reason`, if they are not all finite."""
+        if all(map(math.isfinite, y)):
+            return Run(self.number, self.x, y, noise, extras=extras or {})
+        return Run(self.number, self.x, reason=reason, extras=extras or {})
+
+
 @dataclass(frozen=True, eq=False)
 class State:
+    """The runs in the order of their last change, and what the next choice starts from."""
+
     problem: QSIProblem
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor
-    pending: Tensor
-    failures: tuple[Failure, ...] = ()
+    runs: tuple[Run, ...] = ()
+    last_number: int = 0
     num_asks: int = 0
     warm_start: tuple[Selection, ...] = ()
+    dropped: tuple[Run, ...] = ()  # given up without a result, and not to be proposed again
 
-    @classmethod
-    def empty(cls, problem: QSIProblem) -> State:
-        X = problem.bounds[:0]
-        Y = X.new_zeros(0, problem.critical_region.num_outputs)
-        return cls(problem, X, Y, Y, X)
+    @cached_property
+    def results(self) -> list[Run]:
+        return [run for run in self.runs if run.y is not None]
 
-    @property
-    def failed(self) -> Tensor:
-        return as_rows([failure.x for failure in self.failures], "failed", self.problem.dim)
+    @cached_property
+    def waiting(self) -> list[Run]:
+        return [run for run in self.runs if run.is_pending]
 
-    @property
-    def taken(self) -> Tensor:
-        return torch.cat([self.X, self.pending, self.failed])
+    @cached_property
+    def failures(self) -> list[Failure]:
+        return [Failure(list(run.x), run.reason) for run in self.runs if run.reason is not None]
+
+    def points(self, runs: Iterable[Any]) -> Tensor:
+        return torch.tensor([run.x for run in runs], dtype=torch.double).view(-1, self.problem.dim)
+
+    def outputs(self, name: str = "y") -> Tensor:
+        rows = [getattr(run, name) for run in self.results]
+        return torch.tensor(rows, dtype=torch.double).view(-1, len(self.problem.output_names))
 
     def first_results(self, n: int) -> State:
-        return State(self.problem, self.X[:n], self.Y[:n], self.Yvar[:n], self.pending[:0])
+        end = self.runs.index(self.results[n - 1]) + 1
+        return State(self.problem, tuple(run for run in self.runs[:end] if not run.is_pending))
 
-    def with_pending(self, X: Tensor) -> State:
-        return replace(self, pending=torch.cat([self.pending, X]))
+    def find_pending(self, X: Tensor) -> list[Run | None]:
+        """For each point, the pending run that it answers. None is answered twice."""
+        found: list[Run | None] = [None] * len(X)
+        gaps = self.problem.space.distances(X, self.points(self.waiting))
+        for row in (gaps <= SAME_POINT).any(-1).nonzero()[:, 0].tolist():
+            if gaps[row].min() <= SAME_POINT:
+                found[row] = self.waiting[column := int(gaps[row].argmin())]
+                gaps[:, column] = math.inf
+        return found
 
-    def without_pending(self, X: Tensor) -> State:
-        pending = self.pending
-        for point in X:
-            gaps = unit_distances(point[None], pending, self.problem.bounds)[0]
-            if len(pending) and gaps.min() <= SAME_POINT:
-                pending = pending[torch.arange(len(pending)) != gaps.argmin()]
-        return replace(self, pending=pending)
+    def without(self, runs: Iterable[Run]) -> State:
+        numbers = {run.number for run in runs}
+        return replace(self, runs=tuple(run for run in self.runs if run.number not in numbers))
 
-    def with_results(self, X: Tensor, Y: Tensor, Yvar: Tensor, reason: str) -> State:
-        """Add results. Rows of Y that are not finite become failures, for `reason`."""
-        is_good = Y.isfinite().all(-1)
-        return replace(
-            self.without_pending(X),
-            X=torch.cat([self.X, X[is_good]]),
-            Y=torch.cat([self.Y, Y[is_good]]),
-            Yvar=torch.cat([self.Yvar, Yvar[is_good]]),
-            failures=self.failures + tuple(Failure(x, reason) for x in X[~is_good].tolist()),
-        )
+    def with_runs(self, runs: list[Run]) -> State:
+        """Add runs, in place of any of the same number. Those of number 0 get the next ones."""
+        last, numbered = self.last_number, []
+        for run in runs:
+            numbered.append(run if run.number else replace(run, number=(last := last + 1)))
+        return replace(self, runs=(*self.without(runs).runs, *numbered), last_number=last)
 
     def to_record(self) -> dict[str, Any]:
         return {
             "problem": self.problem.to_record(),
-            "X": self.X.tolist(),
-            "Y": self.Y.tolist(),
-            "Yvar": self.Yvar.tolist(),
-            "pending": self.pending.tolist(),
-            "failed": [failure._asdict() for failure in self.failures],
+            "runs": [
+                {key: value for key, value in vars(run).items() if value not in (None, {})}
+                for run in self.runs
+            ],
+            "last_number": self.last_number,
             "num_asks": self.num_asks,
             "warm_start": [selection.to_record() for selection in self.warm_start],
         }
@@ -90,19 +119,26 @@ class State:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> State:
         problem = QSIProblem.from_record(record["problem"])
-        X = as_rows(record["X"], "X", problem.dim)
-        Y = as_rows(record["Y"], "Y", problem.critical_region.num_outputs)
-        if len(X) != len(Y):
-            raise ValueError(f"`X` has {len(X)} rows but `Y` has {len(Y)}.")
-        failed = as_rows([entry["x"] for entry in record["failed"]], "failed", problem.dim)
-        reasons = [str(entry["reason"]) for entry in record["failed"]]
+        runs = tuple(_read_run(own, problem) for own in record["runs"])
+        if len({run.number for run in runs}) < len(runs):
+            raise ValueError("two runs have one number")
+        least = max((run.number for run in runs), default=0)
         return cls(
             problem,
-            X,
-            Y,
-            as_variances(record["Yvar"], "Yvar", Y),
-            as_rows(record["pending"], "pending", problem.dim),
-            tuple(map(Failure, failed.tolist(), reasons)),
+            runs,
+            max(as_count(record["last_number"], "last_number", least=0), least),
             as_count(record["num_asks"], "num_asks", least=0),
             tuple(map(Selection.from_record, record["warm_start"])),
         )
+
+
+def _read_run(record: dict[str, Any], problem: QSIProblem) -> Run:
+    number = as_count(record["number"], "number")
+    run = Run(number, as_rows([record["x"]], f"x of run {number}", problem.dim)[0].tolist())
+    if "y" in record:
+        y = as_rows([record["y"]], f"y of run {number}", len(problem.output_names))
+        noise = as_variances([record["noise"]], f"noise of run {number}", y)
+        run = replace(run, y=y[0].tolist(), noise=noise[0].tolist())
+    elif "reason" in record:
+        run = replace(run, reason=str(record["reason"]))
+    return replace(run, extras=dict(record.get("extras", {})))

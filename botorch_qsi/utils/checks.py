@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -27,10 +29,19 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
 
 
 def _without_tensors(value: Any) -> Any:
+    """The same values in forms that NumPy reads faithfully. Whatever is missing becomes NaN."""
     if isinstance(value, Tensor):
-        return value.detach().cpu().double().numpy()
+        value = value.detach().cpu()
+        return value.resolve_conj().numpy() if value.is_complex() else value.double().numpy()
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if isinstance(value, list | tuple):
-        return [_without_tensors(item) for item in value]
+        return [item if type(item) is float else _without_tensors(item) for item in value]
+    if type(value).__name__ == "NAType":
+        return np.nan
+    if hasattr(value, "iloc") or getattr(value, "dtype", None) == np.dtype(object):
+        array = np.asarray(value)
+        return _without_tensors(array.tolist()) if array.dtype == object else array
     return value
 
 
@@ -43,16 +54,6 @@ def as_rows(value: Any, name: str, width: int, *, finite: bool = True) -> Tensor
     if tensor.dim() != 2 or tensor.shape[1] != width:
         raise ValueError(f"`{name}` must have shape n x {width}, but has shape {shape}.")
     return tensor
-
-
-def by_name(table: Any, names: list[str]) -> Any:
-    """Pick a data frame's columns by name, if it has them all. Anything else is read in order."""
-    return table[names] if set(names) <= set(getattr(table, "columns", ())) else table
-
-
-def as_named_rows(value: Any, name: str, columns: list[str]) -> Tensor:
-    """Read an `n x d` table of points, whose columns have these names."""
-    return as_rows(by_name(value, columns), name, len(columns))
 
 
 def as_variances(value: Any, name: str, like: Tensor) -> Tensor:
@@ -71,18 +72,31 @@ def as_variances(value: Any, name: str, like: Tensor) -> Tensor:
 def as_bounds(value: Any, name: str) -> Tensor:
     """Read a `2 x d` box: a row of lower bounds, then a row of upper bounds."""
     bounds = as_tensor(value, name)
+    hint = ""
+    if bounds.dim() == 2 and bounds.shape[1] == 2 and (bounds[:, 0] < bounds[:, 1]).all():
+        hint = f" It looks like a (low, high) pair for each input: write {bounds.T.tolist()}."
     if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] == 0:
         raise ValueError(
             f"`{name}` must have shape 2 x d, as [[lower...], [upper...]], "
-            f"but has shape {tuple(bounds.shape)}."
+            f"but has shape {tuple(bounds.shape)}.{hint}"
         )
     for column, (lower, upper) in enumerate(bounds.T.tolist()):
+        if lower == upper and not hint:
+            hint = " An input that is constant belongs in the simulator."
         if not lower < upper:
             raise ValueError(
                 f"`{name}`: in column {column}, the lower bound {lower} is not below the upper "
-                f"bound {upper}. The first row holds the lower bounds."
+                f"bound {upper}. The first row holds the lower bounds.{hint}"
             )
     return bounds
+
+
+def as_number(value: Any, name: str) -> float:
+    """Read one finite number."""
+    number = as_tensor(value, name, finite=False)
+    if number.numel() != 1 or not number.isfinite().all():
+        raise ValueError(f"`{name}` must be a finite number, not {value!r}.")
+    return number.item()
 
 
 def as_count(value: Any, name: str, most: int | None = None, *, least: int = 1) -> int:
@@ -117,6 +131,17 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
 def check_type(value: Any, name: str, kind: type) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"`{name}` must be of type {kind.__name__}, not {type(value).__name__}.")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the library the cause was found."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("botorch_qsi", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def missing_extra(extra: str, package: str) -> ImportError:

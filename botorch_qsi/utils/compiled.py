@@ -25,7 +25,11 @@ intrinsic: Any = numba.extending.intrinsic
 
 
 def compile_loop(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile with Numba, cached on disk wherever a writable folder exists."""
+    """Compile with Numba, cached on disk wherever a writable folder exists.
+
+    Numba files each compiled loop under the processor's name and features. So the machines of a
+    cluster may share one folder: none is handed a loop built for another vector width.
+    """
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -39,15 +39,14 @@ def to_unit(X: Tensor, bounds: Tensor) -> Tensor:
     return (X - bounds[0]) / (bounds[1] - bounds[0])
 
 
-def unit_distances(A: Tensor, B: Tensor, bounds: Tensor) -> Tensor:
-    """`a x b` distances, with the box scaled to the unit cube; exactly 0 between equal rows."""
-    exact = "donot_use_mm_for_euclid_dist"
-    return torch.cdist(to_unit(A, bounds), to_unit(B, bounds), compute_mode=exact)
+def distances(A: Tensor, B: Tensor) -> Tensor:
+    """`a x b` distances, exactly 0 between equal rows."""
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def product_points(x: Tensor, s: Tensor) -> Tensor:
-    """All rows `[x_i, s_j]`, as `n_x x n_s x d`."""
-    return torch.cat([x[:, None].expand(-1, len(s), -1), s.expand(len(x), -1, -1)], dim=-1)
+    """All rows `[x_i, s_j]`, as `n_x x n_s x d`. With a leading `n_x`, each x has its own s."""
+    return torch.cat([x[:, None].expand(-1, s.shape[-2], -1), s.expand(len(x), -1, -1)], dim=-1)
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, cost: int) -> Tensor:

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
 import secrets
-import shutil
+import stat
+import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 
@@ -23,23 +27,47 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
         ) from None
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """Replace `path` so that a crash at any moment leaves the old text or the new, whole."""
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace `path` so that a crash at any moment leaves the old content or the new, whole."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    old = path.stat() if path.exists() else None
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
     try:
-        with open(draft, "x", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with open(draft, "xb", opener=opener) as file:
+            if old is not None:
+                _copy_access(old, draft)
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
             file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+                    raise
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
-    if os.name == "posix":
-        # The rename itself survives a power cut only once the folder is synced.
+    # The rename survives a power cut only once the folder is synced, where that can be done.
+    with suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    """Keep the group, the owner and the mode, as far as the file system allows."""
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)) * hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(draft, *owner)
+    with suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(old.st_mode))
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, holds the file open."""
+    for attempt in range(8):
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(0.01 * 2**attempt)
+    return os.replace(draft, path)

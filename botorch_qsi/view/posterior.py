@@ -12,7 +12,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from botorch_qsi.models.latent import GridPosterior, Latent
-from botorch_qsi.utils.points import in_chunks, product_points
+from botorch_qsi.utils.points import in_chunks
 
 
 def train_inputs_of(model: Model) -> Tensor | None:
@@ -20,6 +20,12 @@ def train_inputs_of(model: Model) -> Tensor | None:
         return model._original_train_inputs
     inputs = getattr(model, "train_inputs", None)
     return inputs[0] if inputs else None
+
+
+def count_observations(model: Model) -> int:
+    """The training rows of a model and its parts, whatever their tasks or transforms."""
+    tables = [getattr(part, "train_inputs", None) for part in model.modules()]
+    return sum(own[0].shape[-2] for own in tables if own and isinstance(own[0], Tensor))
 
 
 def covariance_by_output(posterior: GPyTorchPosterior) -> Tensor:
@@ -76,26 +82,24 @@ class PosteriorLatent(Latent):
         points = X.detach()[..., None, :]
         return (self._moments(points, True)[1] - self._moments(points)[1])[..., 0, 0].relu()
 
-    def on_grid(self, x: Tensor, s: Tensor) -> GridPosterior:
-        points = product_points(x, s)
-        mean, blocks = self.joint(points)
+    def mean(self, X: Tensor) -> Tensor:
+        return self.marginals(X)[0]
+
+    def on_grid(self, points: Tensor) -> GridPosterior:
+        def block(part: Tensor) -> Tensor:
+            mean, covariance = self.joint(part)
+            return torch.cat([mean[:, None], covariance], dim=1)
+
+        cost = (len(self.train_X) + points.shape[1]) ** 2 * self.model.num_outputs**2 // 8
+        both = in_chunks(block, points, cost)
+        mean, variance = both[:, 0], _positive_diagonal(both[:, 1:])
         return GridPosterior(
             mean=mean,
-            variance=_positive_diagonal(blocks),
-            base=lambda: blocks,
-            features=mean.new_zeros(0, *mean.shape),
-            signs=mean.new_zeros(0),
+            variance=variance,
+            blocks=lambda part: both[part, 1:],
             covariance=lambda X: self.covariance(X, points.flatten(0, 1)).unflatten(1, mean.shape),
+            rounding=1e-13 * variance.max().item(),
         )
-
-    def grid_mean(self, x: Tensor, s: Tensor) -> Tensor:
-        return self.marginals(product_points(x, s).flatten(0, 1))[0].view(len(x), len(s))
-
-    def grid_variance(self, x: Tensor, s: Tensor) -> Tensor:
-        return self.marginals(product_points(x, s).flatten(0, 1))[1].view(len(x), len(s))
-
-    def grid_cost(self, num_s: int) -> int:
-        return (len(self.train_X) + num_s) * num_s * self.model.num_outputs**2
 
 
 def _positive_diagonal(covariance: Tensor) -> Tensor:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import AffineInputTransform
-from gpytorch import kernels, means
+from gpytorch import kernels, likelihoods, means
 from torch import Tensor
 
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
-from botorch_qsi.models.latent import Latent, stable_cholesky
-from botorch_qsi.utils.points import in_chunks, product_points
+from botorch_qsi.models.latent import GridPosterior, Latent
+from botorch_qsi.utils.points import in_chunks
 from botorch_qsi.view.posterior import PosteriorLatent
 
 
@@ -24,70 +26,91 @@ def fastest(general: PosteriorLatent, probe: Tensor) -> Latent:
     if type(model) is not SingleTaskGP:
         return general
     mean, covariance = general.joint(probe)
-    kriging = _as_kriging(general, probe)
-    if kriging is not None:
-        own_mean, own = kriging.joint(probe)
-        if _agree(own_mean, mean, own, covariance, kriging.kernel.variance.item()):
-            return kriging
-    if model.transform_inputs(probe.to(model.train_targets)).shape == probe.shape:
-        exact = PriorLatent(model, general.index, probe.shape[1])
-        own_mean, own = exact.marginals(probe)
-        if _agree(own_mean, mean, own, covariance.diagonal(), exact.prior_variance):
-            return exact
+    keeps_shape = model.transform_inputs(probe.to(model.train_targets)).shape == probe.shape
+    for make in (partial(_as_kriging, general, probe), partial(PriorLatent, general)):
+        if keeps_shape and (latent := make()) is not None:
+            own_mean, own = latent.joint(probe)
+            unit = latent.kernel.diagonal(latent.inputs(probe)).mean().item()
+            means_agree = own_mean.allclose(mean, 1e-6, 1e-5 * unit**0.5)
+            if means_agree and own.allclose(covariance, 0, 1e-5 * unit):
+                return latent
     return general
 
 
-def _agree(
-    mean: Tensor, true_mean: Tensor, spread: Tensor, true_spread: Tensor, unit: float
-) -> bool:
-    means_agree = mean.allclose(true_mean, 1e-6, 1e-5 * unit**0.5)
-    return means_agree and spread.allclose(true_spread, 0, 1e-5 * unit)
+class ModelKernel:
+    """One output's GPyTorch kernel, behind the face of our own."""
+
+    def __init__(self, general: PosteriorLatent) -> None:
+        self.model: Any = general.model
+        self.index, self._is_batched = general.index, general.model.num_outputs > 1
+
+    def call(self, module: Any, *points: Tensor, dims: int = 2, **options: Any) -> Tensor:
+        """A module's values for this output, which have `dims` dimensions beyond any batch."""
+        like, size = self.model.train_targets, self.model.num_outputs
+        inputs = [own.to(like) for own in points]
+        if self._is_batched:
+            inputs = [own.unsqueeze(-3).expand(*own.shape[:-2], size, -1, -1) for own in inputs]
+        with torch.set_grad_enabled(any(own.requires_grad for own in points)):
+            values = module(*inputs, **options).to_dense().cpu().double()
+        return values.select(-1 - dims, self.index) if self._is_batched else values
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.call(self.model.covar_module, A, B).contiguous().clone()
+
+    def diagonal(self, A: Tensor) -> Tensor:
+        return self.call(self.model.covar_module, A, dims=1, diag=True)
+
+    def weighted_sum(self, A: Tensor, weights: Tensor, B: Tensor) -> Tensor:
+        covariance = partial(self.call, self.model.covar_module, A)
+        return in_chunks(lambda part: weights @ covariance(part), B, 2 * len(A))
 
 
-class PriorLatent(PosteriorLatent):
-    """Marginals from the model's own mean and kernel, whatever they are.
+class PriorLatent(Kriging):
+    """Our algebra on the model's own mean and kernel, whatever they are.
 
     `model.posterior` builds the covariance between all the points that it is given, or else
-    repeats the training data for each; screening needs neither.
+    repeats the training data for each. Sums over a grid need neither.
     """
 
-    def __init__(self, model: Any, index: int, dim: int) -> None:
-        super().__init__(model, index, dim)
-        self._inputs = model.train_inputs[0]
-        observed = model.likelihood(model.forward(self._inputs), self._inputs)
-        covariance = observed.lazy_covariance_matrix.to_dense()
-        self._root = stable_cholesky(covariance, covariance.diagonal(dim1=-2, dim2=-1))
-        residuals = (model.train_targets - observed.mean)[..., None]
-        self._weights = torch.cholesky_solve(residuals, self._root).mT
-        self.prior_variance = self._own(covariance.diagonal(dim1=-2, dim2=-1)).mean().item()
+    def __init__(self, general: PosteriorLatent) -> None:
+        model: Any = general.model
+        kernel: Any = ModelKernel(general)
+        self._general, self._prior_mean = general, partial(kernel.call, model.mean_module, dims=1)
 
-    def _own(self, values: Tensor) -> Tensor:
-        return (values[self.index] if values.dim() > 1 else values).cpu().double()
+        def inputs(X: Tensor) -> Tensor:
+            with torch.set_grad_enabled(X.requires_grad):
+                return model.transform_inputs(X.to(model.train_targets)).cpu()
 
-    def _predict(self, X: Tensor, with_variance: bool) -> Tensor:
-        model: Any = self.model
+        prior = model.forward(model.train_inputs[0])
+        noise = model.likelihood(prior, model.train_inputs[0]).variance - prior.variance
+        residuals, noise = (
+            own.reshape(model.num_outputs, -1)[general.index].cpu()
+            for own in (model.train_targets - prior.mean, noise)
+        )
+        super().__init__(kernel, general.train_X, residuals, noise, 0.0, 0.0, inputs)
 
-        def moments(points: Tensor) -> Tensor:
-            points = model.transform_inputs(points.to(self._inputs))
-            points = points.expand(*self._inputs.shape[:-2], -1, -1)
-            cross = model.covar_module(self._inputs, points).to_dense()
-            columns = [model.mean_module(points) + (self._weights @ cross)[..., 0, :]]
-            if with_variance:
-                explained = torch.linalg.solve_triangular(self._root, cross, upper=False)
-                variance = model.covar_module(points, diag=True) - explained.square().sum(-2)
-                columns.append(variance.clamp_min(1e-200))
-            return torch.stack([self._own(column) for column in columns], dim=-1)
+    def _offset(self, X: Tensor) -> Tensor:
+        return self._prior_mean(self.inputs(X))
 
-        with torch.set_grad_enabled(X.requires_grad):
-            return in_chunks(moments, X, 2 * self._inputs[..., 0].numel())
+    def mean(self, X: Tensor) -> Tensor:
+        return super().mean(X) + self._offset(X)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self._predict(X, with_variance=True).unbind(-1)
-        return mean, variance
+        mean, variance = super().marginals(X)
+        return mean + self._offset(X), variance
 
-    def grid_mean(self, x: Tensor, s: Tensor) -> Tensor:
-        points = product_points(x, s).flatten(0, 1)
-        return self._predict(points, with_variance=False).view(len(x), len(s))
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, covariance = super().joint(X)
+        return mean + self._offset(X), covariance
+
+    def noise(self, X: Tensor) -> Tensor:
+        if type(self._general.model.likelihood) is likelihoods.GaussianLikelihood:
+            return self.train_noise.mean().expand(X.shape[:-1])
+        return self._general.noise(X)
+
+    def on_grid(self, points: Tensor) -> GridPosterior:
+        posterior = super().on_grid(points)
+        return replace(posterior, mean=posterior.mean + self._offset(points))
 
 
 def _as_kriging(general: PosteriorLatent, probe: Tensor) -> Kriging | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import zlib
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,8 +13,11 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.special import log_ndtr
 
+from botorch_qsi.models.latent import Latent
+from botorch_qsi.models.surrogate import Surrogate
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.view.foreign import ModelOutput, read_outputs
+from botorch_qsi.view.foreign import ModelOutput, members, read_outputs
+from botorch_qsi.view.posterior import count_observations
 
 _FAR = 1e9  # standard deviations: as good as infinite, with finite gradients
 
@@ -29,7 +34,10 @@ class LatentView:
         normals: `f x m`.
         offsets: `f`.
         intervals: For each limited response, the indices of its one or two faces.
+        names: The name of each of those responses.
         is_complement: Whether C is the outside of the box.
+        stage: A number that changes as the model gains data, to mix seeds with.
+        doubts: The model's own evidence that it cannot be trusted.
     """
 
     def __init__(
@@ -37,8 +45,9 @@ class LatentView:
         model: Model,
         problem: QSIProblem,
         posterior_transform: PosteriorTransform | None = None,
+        with_crashes: bool = True,
     ) -> None:
-        outputs = read_outputs(model, problem.bounds)
+        outputs = read_outputs(model, problem.space.box)
         self.problem = problem
         self.latents = [output.latent for output in outputs]
         self.train_X = torch.cat([latent.train_X for latent in self.latents]).unique(dim=0)
@@ -52,16 +61,37 @@ class LatentView:
             )
         faces: list[tuple[Tensor, float]] = []
         self.intervals: list[list[int]] = []
-        for row, lower, upper in zip(
-            weights, region.lower - constants, region.upper - constants, strict=True
-        ):
+        self.names: list[str] = []
+        limits = region.lower - constants, region.upper - constants
+        for name, row, lower, upper in zip(problem.output_names, weights, *limits, strict=True):
             sides = [(sign * row, sign * limit) for sign, limit in ((1, upper), (-1, lower))]
             own = [_face(outputs, *side) for side in sides if side[1].isfinite()]
             if own:
                 self.intervals.append(list(range(len(faces), len(faces) + len(own))))
+                self.names.append(name)
                 faces += own
         self.normals = torch.stack([normal for normal, _ in faces])
         self.offsets = self.normals.new_tensor([offset for _, offset in faces])
+        ours = [member for member in members(model) if isinstance(member, Surrogate)]
+        self.doubts = [doubt for member in ours for doubt in member.doubts]
+        for member in ours * (with_crashes and region.allows_crashes):
+            if member.crash is not None:
+                self._add_crashes(member.crash)
+        self.stage = len(self.train_X) or count_observations(model) or self._fingerprint()
+
+    def _add_crashes(self, latent: Latent) -> None:
+        """Count it as a failure too where the latent is above 0."""
+        if not self.is_complement:  # one threshold, which can be read from either side
+            self.normals, self.offsets, self.is_complement = -self.normals, -self.offsets, True
+        self.latents.append(latent)
+        self.intervals.append([len(self.offsets)])
+        self.names.append("crash")
+        self.normals = torch.block_diag(self.normals, self.normals.new_ones(1, 1))
+        self.offsets = torch.cat([self.offsets, self.offsets.new_zeros(1)])
+
+    def _fingerprint(self) -> int:
+        moments = torch.cat(self.marginals(self.problem.space.box))
+        return zlib.crc32(moments.float().numpy().tobytes())
 
     def face_means(self, means: list[Tensor]) -> Tensor:
         """`f x ...` signed excesses over the faces, from each latent's mean."""
@@ -71,25 +101,28 @@ class LatentView:
         """`f x ...` standard deviations of those excesses, from each latent's variance."""
         return mix(self.normals.square(), variances).clamp_min(1e-200).sqrt()
 
-    def face_deviations_from(self, deviations: list[Tensor]) -> Tensor:
-        """The same from each latent's standard deviation, without a root where one will do."""
-        if len(deviations) == 1:
-            return mix(self.normals.abs().clamp_min(1e-20), deviations)
-        return self.face_deviations([deviation.square() for deviation in deviations])
-
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `f x n` means and standard deviations of the faces at `n x d` points."""
         means, variances = zip(*(latent.marginals(X) for latent in self.latents), strict=True)
         return self.face_means(list(means)), self.face_deviations(list(variances))
 
-    def grid_means(self, x: Tensor, s: Tensor) -> Tensor:
-        return self.face_means([latent.grid_mean(x, s) for latent in self.latents])
+    def means(self, X: Tensor) -> Tensor:
+        """The `f x n` means alone, which are cheaper."""
+        return self.face_means([latent.mean(X) for latent in self.latents])
 
-    def grid_deviations(self, x: Tensor, s: Tensor) -> Tensor:
-        return self.face_deviations([latent.grid_variance(x, s) for latent in self.latents])
+    def scores(self, X: Tensor) -> Tensor:
+        """The faces' `f x ...` means over their deviations, at `... x d` points."""
+        means, deviations = self.marginals(X.flatten(0, -2))
+        return (means / deviations).view(-1, *X.shape[:-1])
 
-    def grid_cost(self, num_s: int) -> int:
-        return sum(latent.grid_cost(num_s) for latent in self.latents)
+    def only(self, index: int) -> LatentView:
+        """The view of one of the `intervals`, as if C had no other limits."""
+        own, faces = copy.copy(self), self.intervals[index]
+        used = self.normals[faces].any(0) | (not self.normals[faces].any())
+        own.latents = [latent for latent, keep in zip(self.latents, used, strict=True) if keep]
+        own.normals, own.offsets = self.normals[faces][:, used], self.offsets[faces]
+        own.intervals, own.names = [list(range(len(faces)))], [self.names[index]]
+        return own
 
     def depth(self, scores: Tensor) -> Tensor:
         """How far inside C a point is, from `scores`: the faces' means over their deviations."""

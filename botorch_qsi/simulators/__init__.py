@@ -1,0 +1,5 @@
+"""Simulators that are programs of their own."""
+
+from botorch_qsi.simulators.external import ExternalSimulator
+
+__all__ = ["ExternalSimulator"]
