@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
+import runpy
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -12,11 +13,12 @@ from itertools import product
 from pathlib import Path
 
 from botorch_qsi.benchmark import published
-from botorch_qsi.benchmark.catalogue import CASES, METHODS, load_problem
+from botorch_qsi.benchmark.catalogue import CASES, METHODS, expand, load_problem
 from botorch_qsi.benchmark.report import write_report
 from botorch_qsi.benchmark.run import Run, perform_all
 from botorch_qsi.demo import run_demo
 from botorch_qsi.models.selection import FAMILIES
+from botorch_qsi.study import Study
 from botorch_qsi.utils.checks import as_count, missing_extra
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
@@ -46,6 +48,12 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=int, default=0, help="(0)")
     demo.add_argument("--output", type=Path, default=Path("qsi-demo.png"), help="the picture")
 
+    report = commands.add_parser("report", help="write a study's report as one HTML page")
+    report.set_defaults(command=_report)
+    report.add_argument("study", type=Path, help="the study's JSON file")
+    report.add_argument("-o", "--output", type=Path, help="the page (the study's name, with .html)")
+    report.add_argument("--cost", help="file.py:name of a cost, to choose the cheapest safe design")
+
     benchmark = commands.add_parser(
         "benchmark",
         help="compare strategies as the paper does",
@@ -62,7 +70,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=int, help=f"points added to each (the paper's, or {_DEFAULT_STEPS})")
     add("--stride", type=int, help="steps between scores (a sixth of the steps)")
     add("--batch-size", type=int, default=1, help="points chosen together (1)")
-    add("--expected-error", action="store_true", help="record the model's own estimate too")
+    add("--expected-error", action="store_true", help=argparse.SUPPRESS)  # always recorded
+    add("--shares", nargs="+", type=float,
+        help="count all runs, from Study's own start, and score at these shares of the budget")  # fmt: skip
+    add("--budget", type=int, help="for --shares (the problem's own `budget`)")
     add("--workers", type=int, default=1, help="parallel processes (1)")
     add("--scheduler", help="the address of a Dask scheduler to run on instead")
     add("--output", type=Path, default=Path("qsi-benchmark"), help="a folder (qsi-benchmark)")
@@ -70,13 +81,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _report(options: argparse.Namespace) -> None:
+    study, cost = Study.load(options.study), None
+    if options.cost is not None:
+        file, _, name = options.cost.rpartition(":")
+        if not Path(file).is_file() or (cost := runpy.run_path(file).get(name)) is None:
+            raise ValueError(f"--cost must be file.py:name of a function, not {options.cost!r}.")
+    print(study.report(options.output or options.study.with_suffix(".html"), cost=cost))
+
+
 def _benchmark(options: argparse.Namespace) -> None:
     data = published.data_folder()
     num_runs = as_count(options.runs, "--runs", 10_000)
     batch_size = as_count(options.batch_size, "--batch-size", MAX_BATCH)
     runs = []
-    for problem in dict.fromkeys(options.problems):
-        load_problem(problem, data)
+    for problem in dict.fromkeys(own for name in options.problems for own in expand(name)):
+        function = load_problem(problem, data)
         if data is not None and problem in CASES:
             published.initial_design(data, problem, num_runs)
         default = CASES[problem].steps if problem in CASES else _DEFAULT_STEPS
@@ -85,8 +105,15 @@ def _benchmark(options: argparse.Namespace) -> None:
         )
         stride = as_count(-(-steps // 6) if options.stride is None else options.stride, "--stride")
         scored = (*range(0, steps, stride), steps)
+        if options.shares:
+            budget = options.budget or getattr(function, "budget", 10 * function.dim + steps)
+            totals = {round(share * budget) for share in options.shares}
+            scored = (
+                0,
+                *(as_count(n, "--shares", MAX_OBSERVATIONS, least=2) for n in sorted(totals)),
+            )
         runs += [
-            Run(problem, method, family, batch_size, run, scored, options.expected_error, data)
+            Run(problem, method, family, batch_size, run, scored, bool(options.shares), data)
             for run, method, family in product(
                 range(1, num_runs + 1), options.methods, options.family
             )

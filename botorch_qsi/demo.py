@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from botorch_qsi.benchmark.run import score
+from botorch_qsi.benchmark.scoring import score
 from botorch_qsi.study import Study
 from botorch_qsi.test_functions import ModifiedBranin
 from botorch_qsi.utils.checks import as_count
@@ -30,6 +30,7 @@ def run_demo(budget: int, seed: int, picture: Path) -> None:
     if importlib.util.find_spec("matplotlib"):
         _draw(study, function, picture)
         print(f"Picture:     {picture}")
+        print(f"Report:      {study.report(picture.with_suffix('.html'))}")
     else:
         print("Picture:     none, as matplotlib (the `plot` extra) is not installed")
 

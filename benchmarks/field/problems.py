@@ -6,12 +6,14 @@ Each has a total `budget` of runs. Those in `HELD_OUT` serve only to confirm a f
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import Any
 
 import torch
 from scipy import optimize, special, stats
 from torch import Tensor
 
+from benchmarks.field.truth import true_probabilities
 from botorch_qsi import CriticalRegion, QSIProblem
 from botorch_qsi.test_functions import QSITestProblem
 
@@ -53,6 +55,9 @@ class Field(QSITestProblem):
 
     def response(self, *inputs: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def true_probabilities(self) -> Any:
+        return true_probabilities(self, Path("runs/truth"))
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return self.response(*X.movedim(-1, 0).contiguous())

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
-from benchmarks.field.problems import Field
-
 NUM_DESIGNS, NUM_NEAREST = 4096, 100
 _SCORES = np.linspace(-7, 7, 1401)
 
 
-def true_probabilities(function: Field, folder: Path) -> np.ndarray:
+def true_probabilities(function: Any, folder: Path) -> np.ndarray:
     """τ at `design_points(4096)`, to about 0.2% near the boundary. It is cached in `folder`."""
     path = folder / f"{type(function).__name__}.npy"
     if not path.exists():
@@ -24,7 +23,7 @@ def true_probabilities(function: Field, folder: Path) -> np.ndarray:
     return np.load(path)
 
 
-def _compute(function: Field) -> np.ndarray:
+def _compute(function: Any) -> np.ndarray:
     problem = function.problem
     x = problem.design_points(NUM_DESIGNS)
     quantiles = [CubicSpline(_SCORES, law.ppf(special.ndtr(_SCORES))) for law in function.laws]

@@ -4,10 +4,11 @@ import argparse
 
 import torch
 
-from benchmarks.speed import growth, kernel, startup, steps
+from benchmarks.speed import growth, kernel, real_sizes, startup, steps
 
 SECTIONS = {
     "steps": steps.against_the_yardstick,
+    "real": lambda: real_sizes.against(options.against),
     "contains": steps.contains,
     "kernel": kernel.rates,
     "growth": growth.tenfold,
@@ -18,7 +19,9 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    for name in parser.parse_args().only:
+    parser.add_argument("--against", metavar="REVISION", help="for the section on real sizes")
+    options = parser.parse_args()
+    for name in options.only:
         print(f"\n## {name} ({torch.get_num_threads()} threads)\n")
         for index, row in enumerate(SECTIONS[name]()):
             print(f"| {' | '.join(row)} |" + (index == 0) * f"\n|{' --- |' * len(row)}", flush=True)

@@ -48,7 +48,7 @@ def rates() -> Table:
     num_x, num_s, num_paths, num_nodes, size = 40, 128, 128, 10, 1000
     normal = partial(torch.randn, generator=torch.Generator().manual_seed(0))
     means = torch.zeros(num_x, 1, num_s, num_nodes)
-    rule = CountingRule(torch.full((num_s,), 1 / num_s), 0.5, False)
+    rule = CountingRule(torch.full((num_x, num_s), 1 / num_s), 0.5, False)
     counter = PathCounter(normal(num_x, 1, num_s, num_paths), means, means[..., :1] + 1, rule)
     shapes = (num_x, size, 1, num_s), (num_x, size, 1, num_paths), (num_nodes, 1), (1, 1)
     count = partial(counter.compiled, Update(*map(normal, shapes)))

@@ -6,8 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-from ax.core import ChoiceParameter, Experiment, FixedParameter, ParameterType, RangeParameter
-from ax.core import SearchSpace
+from ax.core import (
+    ChoiceParameter,
+    Experiment,
+    FixedParameter,
+    ParameterType,
+    RangeParameter,
+    SearchSpace,
+)
 
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_number

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import runpy
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -41,10 +42,29 @@ METHODS = {
     "random": Method(acquisition.RandomSampling, "random"),
     "qsi-sur-variance": Method(partial(acquisition.QSISUR, measure="variance"), "QSI_v"),
     "qsi-sur-entropy": Method(partial(acquisition.QSISUR, measure="entropy"), "QSI_e"),
+    "eem": Method(acquisition.EEM),
     "bichon": Method(acquisition.Bichon),
     "straddle": Method(acquisition.Straddle),
     "timse": Method(acquisition.TargetedIMSE),
 }
+
+
+def _run(file: str) -> dict[str, Any]:
+    """A file's names. As under `python -m`, it may import from the working folder."""
+    sys.path.append(".")
+    try:
+        return runpy.run_path(file)
+    finally:
+        sys.path.remove(".")
+
+
+def expand(name: str) -> list[str]:
+    """The problems that a name stands for: `file.py:NAME` may be a tuple or a dict of classes."""
+    file, _, attribute = name.rpartition(":")
+    group = _run(file).get(attribute) if Path(file).is_file() else None
+    if not isinstance(group, dict | tuple | list):
+        return [name]
+    return [f"{file}:{own if isinstance(own, str) else own.__name__}" for own in group]
 
 
 @cache
@@ -57,7 +77,7 @@ def load_problem(name: str, data: Path | None) -> QSITestProblem:
     file, _, attribute = name.rpartition(":")
     if not Path(file).is_file():
         raise ValueError(f"Unknown problem {name!r}: use {', '.join(CASES)} or file.py:Name.")
-    function = runpy.run_path(file).get(attribute, object)()
+    function = _run(file).get(attribute, object)()
     if not isinstance(function, QSITestProblem):
         raise ValueError(f"{file} has no QSITestProblem called {attribute}.")
     return function

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from botorch_qsi.benchmark.curves import LEVELS, Curves
-from botorch_qsi.benchmark.run import NUM_DESIGNS
+from botorch_qsi.benchmark.scoring import NUM_DESIGNS, STATED_LEVELS
 from botorch_qsi.plot.style import MARKERS, PALETTE, Figure, plain
 
 
-def save_plots(folder: Path, ours: Curves, theirs: Curves) -> None:
+def save_plots(folder: Path, ours: Curves, theirs: Curves, unit: str) -> None:
     """One picture for each problem, with a panel for the median, 75% and 95% of the error."""
     for problem in {series.problem for series in ours}:
         own = [series for series in ours if series.problem == problem]
@@ -25,9 +26,10 @@ def save_plots(folder: Path, ours: Curves, theirs: Curves) -> None:
                 dashed = {"linestyle": "--", "linewidth": 0.9}
                 for curve, style in ((ours[series], solid), (theirs[series], dashed)):
                     steps = [step for step in sorted(curve) if step <= max(ours[series])]
+                    steps = [step for step in steps if step or unit == "steps"]
                     errors = [100 * np.quantile(curve[step], level) for step in steps]
                     ax.plot(steps, errors, color=PALETTE[i % len(PALETTE)], **style)
-            ax.set(xlabel="steps", title=f"{plain(problem)}: {level:.0%} quantile over runs")
+            ax.set(xlabel=unit, title=f"{plain(problem)}: {level:.0%} quantile over runs")
         if any(theirs[series] for series in own):
             panels[0].plot([], [], color="grey", label="published", **dashed)
         # Linear within one cell of the score's grid, so that an error of 0 has a place.
@@ -39,3 +41,24 @@ def save_plots(folder: Path, ours: Curves, theirs: Curves) -> None:
             *panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False
         )
         figure.savefig(folder / f"{problem}.png", dpi=90)
+
+
+def save_calibration(path: Path, rows: list[dict[str, Any]]) -> None:
+    """The stated level of the intervals against the share that cover, for each problem and all."""
+    figure = Figure(figsize=(6.5, 4.6), layout="constrained")
+    ax, problems = figure.subplots(), sorted({row["problem"] for row in rows})
+    ax.plot([40, 100], [40, 100], color="grey", linestyle=":", label="honest")
+    for i, name in enumerate([*problems, None]):
+        own = [row for row in rows if name in (row["problem"], None)]
+        shares = [100 * np.mean([row[f"cover_{n}"] for row in own]) for n in STATED_LEVELS]
+        style: dict[str, Any] = {
+            "color": PALETTE[i % 6],
+            "marker": MARKERS[i % 7],
+            "lw": 0.7,
+            "ms": 3,
+        }
+        style = style if name else {"color": "black", "lw": 2.5}
+        ax.plot(STATED_LEVELS, shares, label=plain(name or "all"), **style)
+    ax.set(xlabel="stated level of the interval for τ (%)", ylabel="intervals that cover (%)")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=90)

@@ -14,7 +14,7 @@ import numpy as np
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import METHODS
 from botorch_qsi.benchmark.curves import LEVELS, Curves, Series
-from botorch_qsi.benchmark.run import NUM_DESIGNS, read_run
+from botorch_qsi.benchmark.run import read_run
 from botorch_qsi.utils.text import write_atomically
 
 
@@ -31,6 +31,7 @@ def write_report(folder: Path, data: Path | None) -> str:
             theirs[series] = published.errors(source, series.problem, series.method)
         for entry in record["scores"]:
             rows.append({**series._asdict(), "run": record["run"], **entry})
+            rows[-1]["is_last"] = entry is record["scores"][-1]
             ours[series][entry["step"]].append(entry["error"])
     summary = [
         {**series._asdict(), "step": step, "runs": len(errors)}
@@ -40,14 +41,17 @@ def write_report(folder: Path, data: Path | None) -> str:
         for step, errors in sorted(curve.items())
     ]
     table = _table(list({tuple(row[f] for f in Series._fields): row for row in summary}.values()))
-    table += _calibration([row for row in rows if row["expected_error"] is not None])
+    checked = [row for row in rows if "cover_90" in row]
+    table += _calibration(checked)
     write_atomically(folder / "results.csv", _csv(rows))
     write_atomically(folder / "summary.csv", _csv(summary))
     write_atomically(folder / "summary.md", table)
     if importlib.util.find_spec("matplotlib"):
-        from botorch_qsi.benchmark.convergence import save_plots
+        from botorch_qsi.benchmark.convergence import save_calibration, save_plots
 
-        save_plots(folder, ours, theirs)
+        save_plots(folder, ours, theirs, "runs in all" if record.get("counts_all") else "steps")
+        if later := [row for row in checked if row["step"] and row["method"] == "qsi-sur"]:
+            save_calibration(folder / "calibration.png", later)
     return table
 
 
@@ -64,23 +68,34 @@ def _quantiles(prefix: str, errors: Any) -> dict[str, float | None]:
 
 
 def _calibration(rows: list[dict[str, Any]]) -> str:
-    """How often the model knew how wrong it was."""
-    lines = []
-    for family in sorted({row["family"] for row in rows}):
-        own = [row for row in rows if row["family"] == family]
-        for name, part in (
-            ("on initial designs", [row for row in own if row["step"] == 0]),
-            ("after them", [row for row in own if row["step"] > 0]),
-        ):
-            count = sum(row["error"] <= 3 * row["expected_error"] + 1 / NUM_DESIGNS for row in part)
-            lines.append(f"- {family}, {name}: {count} of {len(part)} scores\n")
-    heading = "\nThe error was within three times the expected one, plus one cell:\n\n"
-    return heading + "".join(lines) if lines else ""
+    """How the stated probabilities fared, for each problem and for all."""
+    if not rows:
+        return ""
+    groups = defaultdict(list)
+    for name in (None, "all"):
+        for row in rows:
+            groups[name or row["problem"], row["method"], row["family"]].append(row)
+    table = []
+    for key, own in groups.items():
+        later = [row for row in own if row["step"]] or own
+        last = [row for row in own if row["is_last"]]
+        true, stated = (np.array([row[k] for row in own]) for k in ("fine_error", "expected_error"))
+        shares = {
+            "90% intervals cover": [row["cover_90"] for row in later],
+            "barely unsafe admitted": [row["unsafe_admitted"] for row in later],
+            "safe admitted at the end": [row["safe_admitted"] for row in last],
+            "error <= 3 expected + 0.05%": true <= 3 * stated + 5e-4,
+            "expected <= 5 error + 0.1%": stated <= 5 * true + 1e-3,
+            "warned": [row["doubted"] for row in own],
+        }
+        means = {name: float(np.mean(values)) for name, values in shares.items()}
+        table.append(dict(zip(Series._fields, key, strict=False)) | means)
+    return "\nCalibration:\n\n" + _table(table)
 
 
 def _csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, list(max(rows, key=len)), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import time
+import warnings
 from concurrent.futures import Executor, as_completed
 from dataclasses import asdict, dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,9 @@ from tqdm.auto import tqdm
 
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import CASES, METHODS, load_problem
-from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.fantasies.counting import with_ties
+from botorch_qsi.benchmark.scoring import calibration, score
 from botorch_qsi.study import Study
-from botorch_qsi.test_functions import QSITestProblem
 from botorch_qsi.utils.text import write_atomically
-
-NUM_DESIGNS, NUM_S = 4096, 1024
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Run:
     batch_size: int
     run: int
     scored_steps: tuple[int, ...]
-    expected_error: bool
+    counts_all: bool  # whether steps count the start too; 0 is then the start's end
     data: Path | None
 
     @property
@@ -45,7 +41,7 @@ class Run:
 
     @property
     def uses_published(self) -> bool:
-        return self.data is not None and self.problem in CASES
+        return self.data is not None and self.problem in CASES and not self.counts_all
 
     def path(self, folder: Path) -> Path:
         name = f"{self.label}_{self.method}_{self.family}_q{self.batch_size}_{self.run}.json"
@@ -61,8 +57,11 @@ class Run:
                 f"{self.path(folder)} was run {'without' if self.uses_published else 'with'} "
                 "QSI_PAPER_DATA, so it cannot be mixed with this run. Choose another --output."
             )
-        column = "expected_error" if self.expected_error else "error"
-        scored = {row["step"] for row in saved["scores"] if row[column] is not None}
+        if saved.get("counts_all", False) != self.counts_all:
+            raise ValueError(
+                f"{self.path(folder)} counts its runs otherwise. Choose another --output."
+            )
+        scored = {row["step"] for row in saved["scores"] if "cover_90" in row}
         return scored >= set(self.scored_steps)
 
 
@@ -74,59 +73,57 @@ def read_run(path: Path) -> dict[str, Any]:
     return record
 
 
-@cache
-def _true_set(function: QSITestProblem) -> tuple[Tensor, Tensor]:
-    x = function.problem.design_points(NUM_DESIGNS)
-    return x, function.critical_probability(x, NUM_S) <= with_ties(function.problem.alpha)
-
-
-def score(estimate: QuantileSetEstimate, function: QSITestProblem) -> float:
-    """The paper's score: the share of 4096 Sobol' designs that the estimate misclassifies."""
-    x, truth = _true_set(function)
-    return (estimate.contains(x) != truth).double().mean().item()
-
-
 def perform(run: Run) -> dict[str, Any]:
     """Carry out one run, and return its record."""
     function, rng = load_problem(run.problem, run.data), np.random.default_rng(run.run)
     problem, noise = function.problem, torch.as_tensor(function.noise_std or 0.0)
+    X = problem.bounds[:0]
     if run.data is not None and run.uses_published:
         X = torch.from_numpy(published.initial_design(run.data, run.problem, run.run))
-    else:
-        X = problem.initial_design(seed=run.run)
     study = Study(
         problem,
         seed=run.run,
         acquisition=METHODS[run.method].acquisition,
         family=run.family,
         noisy=bool(noise.any()),
-        num_initial=len(X),
+        num_initial=None if run.counts_all else len(X) or 10 * problem.dim,
     )
 
     def evaluate(points: Tensor) -> None:
         Y = function.evaluate_true(points)
         study.tell(points, Y + noise * torch.from_numpy(rng.standard_normal(Y.shape)))
 
-    evaluate(X)
+    if len(X):
+        evaluate(X)
     # Random points need no model, so there is no call to refit between scores.
     batch_size = 100 if run.method == "random" else run.batch_size
     scores, seconds = [], 0.0
     for step in run.scored_steps:
         start = time.perf_counter()
-        while (left := len(X) + step - study.num_evaluations) > 0:
-            evaluate(study.ask(min(batch_size, left)))
+        total = (step or study.num_initial) if run.counts_all else study.num_initial + step
+        while (left := total - study.num_evaluations) > 0:
+            evaluate(study.ask(min(max(batch_size, study.num_initial - total + left), left)))
         seconds += time.perf_counter() - start
-        estimate = study.estimate()
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            row = calibration(estimate := study.estimate(), function)
+            error = score(estimate, function) if run.problem in CASES else row["fine_error"]
         scores.append({
             "step": step,
-            "error": score(estimate, function),
-            "expected_error": estimate.expected_error() if run.expected_error else None,
+            "total": study.num_evaluations,
+            "error": error,
+            **row,
             "seconds": round(seconds, 3),
             "model": study.model.describe(),
         })  # fmt: skip
     settings = {key: asdict(run)[key] for key in ("method", "family", "batch_size", "run")}
-    design = {"published_design": run.uses_published, "X": study.train_X.tolist()}
-    return {"problem": run.label, **settings, "scores": scores, **design}
+    design = {"published_design": run.uses_published, "counts_all": run.counts_all}
+    return {
+        "problem": run.label,
+        **settings,
+        "scores": scores,
+        **design,
+        "X": study.train_X.tolist(),
+    }
 
 
 def perform_on_one_thread(run: Run) -> dict[str, Any]:

@@ -76,8 +76,10 @@ class Judge:
 
     def interval(self, x: Tensor, level: float) -> Tensor:
         """`n x 2` equal-tailed credible intervals."""
-        ends = torch.tensor([1 - level, 1 + level], dtype=torch.double) / 2
-        return self.on_paths(lambda tau: tau.quantile(ends, dim=-1).T, x, self.precise_nodes(x))
+        return self.quantiles(x, x.new_tensor([1 - level, 1 + level]) / 2)
+
+    def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
+        return self.on_paths(lambda tau: tau.quantile(levels, dim=-1).T, x, self.precise_nodes(x))
 
 
 class Verdicts:

@@ -7,17 +7,20 @@ References
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
+from torch.special import log_ndtr, ndtr
 
+from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.latent import stable_cholesky
 from botorch_qsi.problem import CriticalRegion
 
 _PENALTY_GAP = 20  # times the range of all the other results
+_LEAK_SCORE = 3.5
 
 
 class Censoring(NamedTuple):
@@ -99,9 +102,7 @@ def propagate(
     z, variances = values.clone(), noise.clone()
     z[own], variances[own] = bounds + sign * size[own].sqrt() / 4, size[own]
     for _ in range(rounds):
-        precision = torch.cholesky_inverse(stable_cholesky(prior + variances.diag(), size))
-        level = precision.sum(0)
-        precision -= torch.outer(level, level) / level.sum()
+        precision = _precision(prior, variances)
         diagonal = precision.diagonal()[own].clamp_min(1e-300)
         mean = z[own] - (precision @ z)[own] / diagonal
         variance = (1 / diagonal - variances[own]).clamp_min(1e-12 * size[own])
@@ -115,3 +116,40 @@ def propagate(
         new, old = 0.5 / (deviation.square() / share - variance), 0.5 / variances[own]
         z[own], variances[own] = (new * target + old * z[own]) / (new + old), 1 / (new + old)
     return z, variances, log_probability
+
+
+def tighten(
+    prior: Tensor, z: Tensor, noise: Tensor, bounds: Tensor, sides: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Stand-ins with the same posterior mean, which leave next to no mass beyond their bounds.
+
+    A Gaussian with a cut-off normal law's moments leaks a tenth of its mass, which τ would count.
+    """
+    weights = _precision(prior, noise) @ z
+    means = z - noise * weights
+    caps = ((sides * (means - bounds)).relu() / _LEAK_SCORE).square() + 1e-6 * prior.diagonal()
+    tight = noise.minimum(caps).where(sides != 0, noise)
+    return means + tight * weights, tight
+
+
+def _precision(prior: Tensor, noise: Tensor) -> Tensor:
+    precision = torch.cholesky_inverse(stable_cholesky(prior + noise.diag(), prior.diagonal()))
+    level = precision.sum(0)
+    return precision - torch.outer(level, level) / level.sum()
+
+
+class CensoredKriging(Kriging):
+    """Kriging that knows how little a run will tell where its result would be one-sided.
+
+    Attributes:
+        clips: The `(side, bound)` beyond which values are not seen.
+    """
+
+    clips: Sequence[tuple[float, float]] = ()
+
+    def _fantasy_noise(self, X: Tensor) -> Tensor:
+        mean, variance = (own.view(X.shape[:-1]) for own in self.marginals(X.flatten(0, -2)))
+        hidden = [ndtr(side * (mean - bound) / variance.sqrt()) for side, bound in self.clips]
+        # The share of the variance that goes: all if the value is seen, and 2/π for a mere side.
+        told = 1 - sum(hidden, 0 * mean) + sum(2.5 * own * (1 - own) for own in hidden) / 2
+        return self.noise(X) + variance * (1 / told.clamp(1e-3, 1) - 1)

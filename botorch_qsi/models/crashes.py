@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_qsi.models.censoring import propagate
+from botorch_qsi.models.censoring import CensoredKriging, propagate, tighten
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.scales import InputMap, Scales
@@ -49,7 +49,11 @@ def fit_crashes(problem: QSIProblem, worked: Tensor, crashed: Tensor) -> Kriging
     options = [(_kernel(own, *kind[:3]), kind[3]) for kind in _KINDS for own in (relevance, even)]
     kernel, noise = max(options, key=lambda option: fit(*option, few)[2].sum().item())
     z, variances, _ = fit(kernel, noise, slice(None))
-    return Kriging(kernel, X, z, variances, noise, inputs=inputs)
+    if noise < 1:
+        z, variances = tighten(kernel(U, U), z, variances, 0 * sides, sides)
+    latent = CensoredKriging(kernel, X, z, variances, noise, inputs=inputs)
+    latent.clips = [(1, 0), (-1, 0)]
+    return latent
 
 
 def _kernel(relevance: Tensor, linear: float, variance: float, rate: float) -> Kernel:

@@ -62,6 +62,9 @@ class Latent(ABC):
     def mean(self, X: Tensor) -> Tensor:
         """The mean alone at `n x d` points, which is cheaper."""
 
+    def _fantasy_noise(self, X: Tensor) -> Tensor:
+        return self.noise(X)
+
     def observation_root(self, X: Tensor, known: Tensor | None = None) -> Tensor:
         """The Cholesky factor of the covariance of observations at `... x q x d` points.
 
@@ -69,7 +72,7 @@ class Latent(ABC):
             X: The points.
             known: `... x q x k` covariances with standardised outcomes that are conditioned on.
         """
-        covariance = self.joint(X)[1] + torch.diag_embed(self.noise(X))
+        covariance = self.joint(X)[1] + torch.diag_embed(self._fantasy_noise(X))
         floor = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200)
         return stable_cholesky(
             covariance if known is None else covariance - known @ known.mT, floor

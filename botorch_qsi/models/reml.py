@@ -17,7 +17,7 @@ import torch
 from scipy.linalg import lapack
 
 from botorch_qsi.models.kernel import Kernel
-from botorch_qsi.models.scales import InputMap, Scales
+from botorch_qsi.models.scales import InputMap, Regime, Scales, regime_coordinate
 from botorch_qsi.models.structure import Fit, Layout, Structure
 from botorch_qsi.models.warp import Warp, WarpFamily
 
@@ -100,10 +100,13 @@ class Evaluation:
         self.blends = np.zeros(data.given.shape[1])
         self.blends[data.scales.bends] = own["blends"]
         U = data.given + self.blends * (data.bent - data.given)
-        self.step = own["plane"] * np.exp(own["sharpness"])
-        if len(self.step):
+        self._sharpness = float(np.exp(own["sharpness"].sum()))
+        self.planes = own["plane"].reshape(-1, U.shape[1] + 1)
+        if len(self.planes):
             self._sides = np.column_stack([getattr(data, structure.step), np.ones(n)])
-            U = np.column_stack([U, np.tanh(self._sides @ self.step) / 2])
+            self._heights = self._sides @ self.planes.T
+            regime = regime_coordinate(torch.from_numpy(self._heights), self._sharpness, structure.folds > 0)
+            U = np.column_stack([U, regime.numpy()])
         self.U, self.basis = U, np.column_stack([U, U**2])
         self.variances, self.rates = np.exp(own["variances"]), layout.rates(parameters)
         self.trend = np.exp(own["trend"]).repeat(U.shape[1])
@@ -200,21 +203,26 @@ class Evaluation:
         data, at = self.data, self.layout.at
         axes = np.flatnonzero(data.scales.bends)
         shifts = (data.bent - data.given)[:, axes]
-        if len(self.step):
-            steepness = 0.5 - 2 * self.U[:, -1:] ** 2
-            by_plane = steepness * self._sides * np.exp(self._own["sharpness"])
-            shifts = np.column_stack([shifts, by_plane, by_plane @ self._own["plane"]])
-            axes = np.append(axes, [len(self.blends)] * (len(self.step) + 1))
+        if len(self.planes):
+            last, sharpness = self.U[:, -1:], self._sharpness
+            if self.structure.folds:
+                slopes = np.exp(sharpness * (self._heights - last))
+            else:
+                slopes = sharpness * (0.5 - 2 * last**2)
+            by_plane = (slopes[..., None] * self._sides[:, None]).reshape(len(last), -1)
+            by_sharpness = (slopes * self._heights).sum(1) - last[:, 0] * bool(self.structure.folds)
+            shifts = np.column_stack([shifts, by_plane, by_sharpness])
+            axes = np.append(axes, [len(self.blends)] * (self.planes.size + 1))
         return axes, shifts, slice(at["blends"].start, at["sharpness"].stop)
 
     def parts(self) -> tuple[Kernel, InputMap, Warp]:
         """The fitted kernel, the coordinates in which it acts, and the output's warp."""
-        variances, rates, trend, blends, step = map(
-            torch.from_numpy, (self.variances, self.rates, self.trend, self.blends, self.step)
+        variances, rates, trend, blends, planes = map(
+            torch.from_numpy, (self.variances, self.rates, self.trend, self.blends, self.planes)
         )
-        is_bent = self.structure.step == "bent"
+        regime = Regime(planes, self._sharpness, self.structure.step == "bent", self.structure.folds > 0)
         return (
             Kernel(self.structure.nu, variances, rates, trend if len(trend) else None),
-            InputMap(self.data.scales, blends, step if len(step) else None, is_bent),
+            InputMap(self.data.scales, blends, regime if len(planes) else None),
             self.data.warps.member(self.structure.tail, self._own["gap"].sum()),
         )

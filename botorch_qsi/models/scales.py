@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -80,27 +81,51 @@ class Scales:
         return given, bent
 
 
+class Regime(NamedTuple):
+    """Where the output changes its regime: it jumps across a plane, or folds along several.
+
+    Attributes:
+        planes: A row of weights, then an offset, for each.
+        sharpness: The inverse of the width of the change.
+        is_bent: Whether the planes are flat on the bent scales, or on the given ones.
+        is_fold: Whether the output follows the highest of the planes and 0.
+    """
+
+    planes: Tensor
+    sharpness: float
+    is_bent: bool
+    is_fold: bool
+
+
+def regime_coordinate(heights: Tensor, sharpness: float, is_fold: bool) -> Tensor:
+    """A soft maximum of 0 and the `... x k` heights over the planes, or a soft step of size 1."""
+    if not is_fold:
+        return (sharpness * heights[..., 0]).tanh() / 2
+    total = torch.zeros_like(heights[..., 0])
+    for own in (sharpness * heights).unbind(-1):
+        total = torch.logaddexp(total, own)
+    return total / sharpness
+
+
 @dataclass(frozen=True, eq=False)
 class InputMap:
-    """Fitted coordinates.
+    """Fitted coordinates: one for each input as built, and one more for any change of regime.
 
     Attributes:
         scales: The two scales of each input.
         blends: The share of the bent scale in each coordinate.
-        step: The weights, then the offset, of a plane across which the output may jump. It adds
-            a coordinate, which goes from -1/2 on one side of the plane to 1/2 on the other.
-        step_is_bent: Whether the plane is flat on the bent scales, or on the given ones.
+        regime: The change of regime.
     """
 
     scales: Scales
     blends: Tensor
-    step: Tensor | None = None
-    step_is_bent: bool = False
+    regime: Regime | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         given, bent = self.scales.both(X)
         U = given if bent is given else torch.lerp(given, bent, self.blends)
-        if self.step is None:
+        if self.regime is None:
             return U
-        side = (bent if self.step_is_bent else given) @ self.step[:-1] + self.step[-1]
-        return torch.cat([U, side.tanh()[..., None] / 2], dim=-1)
+        planes, sharpness, is_bent, is_fold = self.regime
+        heights = (bent if is_bent else given) @ planes[:, :-1].T + planes[:, -1]
+        return torch.cat([U, regime_coordinate(heights, sharpness, is_fold)[..., None]], dim=-1)

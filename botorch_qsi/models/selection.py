@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_qsi.models.jumps import best_plane
+from botorch_qsi.models.jumps import best_folds, best_plane
 from botorch_qsi.models.reml import RestrictedLikelihood
 from botorch_qsi.models.structure import Fit, Structure
 from botorch_qsi.utils.points import sobol
@@ -18,7 +18,8 @@ from botorch_qsi.utils.points import sobol
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
-_MAX_RIVALS = 2
+_MAX_RIVALS, _MAX_FOLDS = 2, 3
+_FOLD_CHARGE = 0.7  # nats that each weight of a plane must gain at first sight
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Selection:
                     str(fit["tail"]),
                     int(fit["scales"]),
                     str(fit.get("step", "none")),
+                    int(fit.get("folds", 0)),
                 ),
                 tuple(map(float, fit["parameters"])),
                 float(fit["loss"]),
@@ -110,7 +112,7 @@ class Search:
             self._try(structure, self._fresh_start(structure, stretch, blend))
         self._climb()
         if len(self.likelihood.noise) >= 3 * self.dim + 4:
-            self._try_steps()
+            self._try_regimes()
             self._climb()
 
     def _climb(self) -> None:
@@ -133,26 +135,29 @@ class Search:
         if structure.scales == 1 and structure.nu == 2.5:
             # What one term can only call rough may be smooth at two scales.
             yield structure._replace(scales=2, nu=math.inf)
-        yield structure._replace(step="none")
+        yield structure._replace(step="none", folds=0)
 
-    def _try_steps(self) -> None:
-        """Look for a jump in what a model too smooth to follow one leaves unexplained."""
-        likelihood = self.likelihood
-        smooth = Structure(2.5, tail="log" if "log" in self.tails else self._best().structure.tail)
-        start = self._fresh_start(smooth, 0.7, self._blends(self._best()))
-        at = likelihood.layout(smooth).at
-        start[at["variances"]] = -3.0
-        rough = replace(likelihood, noise=likelihood.noise + 1e-2).at(Fit(smooth, tuple(start), 0))
-        found = {
-            step: best_plane(getattr(likelihood, step), rough.precision, rough.weights)
-            for step in ("given", "bent")[: 1 + bool(likelihood.scales.bends.any())]
-        }
-        step = max(found, key=lambda own: found[own][1] * (1.1 if own == "bent" else 1))
-        structure = smooth._replace(step=step)
-        start = self._fresh_start(structure, 0.3, self._blends(self._best()))
-        at = likelihood.layout(structure).at
-        start[at["plane"]], start[at["sharpness"]] = found[step][0], 3.5
-        self._try(structure, start)
+    def _try_regimes(self) -> None:
+        """Look for a jump or folds in what a model too smooth to follow them leaves unexplained."""
+        likelihood, blends = self.likelihood, self._blends(self._best())
+        # A change of regime is flat on the scales on which the rest is simplest.
+        for tail, step in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
+            smooth = Structure(2.5, tail=tail)
+            start = self._fresh_start(smooth, 0.7, float(step == "bent"))
+            start[likelihood.layout(smooth).at["variances"]] = -3.0
+            noisy = replace(likelihood, noise=likelihood.noise + 1e-2)
+            rough = noisy.at(Fit(smooth, tuple(start), 0))
+            data = getattr(likelihood, step), rough.precision, rough.weights
+            counts = range(1, min(_MAX_FOLDS + 1, len(likelihood.noise) // (3 * self.dim + 3)))
+            found = {count: best_folds(*data, count) for count in counts} | {0: best_plane(*data)}
+            gains = {n: found[n][1] - _FOLD_CHARGE * found[n][0].size for n in found}
+            for count in {0, max(counts, key=gains.__getitem__, default=0)}:
+                if gains[count] > 0:
+                    structure = smooth._replace(step=step, folds=count)
+                    start = self._fresh_start(structure, 0.3, blends if not count else float(step == "bent"))
+                    at = likelihood.layout(structure).at
+                    start[at["plane"]], start[at["sharpness"]] = found[count][0].ravel(), 3.5
+                    self._try(structure, start)
 
     def _blends(self, fit: Fit) -> np.ndarray:
         return np.array(fit.parameters[self.likelihood.layout(fit.structure).at["blends"]])
@@ -208,10 +213,11 @@ class Search:
 
     def _admits(self, fit: Fit) -> bool:
         """Whether a fit from another model can serve as a start here."""
-        nu, _, tail, scales, step = fit.structure
+        nu, _, tail, scales, step, folds = fit.structure
         return (
             nu in SMOOTHNESSES
             and tail in self.tails
+            and 0 <= folds <= _MAX_FOLDS * (step != "none")
             and scales in (1, 2)
             and step in ("none", "given", "bent")
             and (self.likelihood.is_rich or fit.structure == Structure(nu))

@@ -17,6 +17,7 @@ class Structure(NamedTuple):
     tail: str = "none"  # which tail of the output is compressed
     scales: int = 1  # terms in all the inputs, each with its own variance and ranges
     step: str = "none"  # on which scales, "given" or "bent", the output jumps across a plane
+    folds: int = 0  # if any, it does not jump but is the worst of this many more modes
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Layout:
     - `variances` and `ranges` of the kernel's terms, for inputs about 1 wide;
     - `trend`: the variances of the linear and of the quadratic coefficients;
     - `blends`: the share of the bent scale, for each input that has one;
-    - `plane` and `sharpness` of the step;
+    - `plane` and `sharpness` of the jump, or a plane for each fold;
     - `gap`, the strength of the warp, and `noise`, a variance.
 
     Attributes:
@@ -59,8 +60,8 @@ class Layout:
             + [(-4.6, 6.5, math.log(0.4), 1, 1)] * extra,
             "trend": [(-12, 6, math.log(6 / dim), 3, 1.5), (-16, 6, math.log(3 / dim), 4, 1.5)] * rich,
             "blends": [(0, 1, 0.7, 0.6, 0.6)] * int(bends.sum()),
-            "plane": [(-4, 4, 0, 0.7, 0.7)] * size * has_step,
-            "sharpness": [(0, 7, 2.5, 1, 1)] * has_step,
+            "plane": [(-4, 4, 0, 0.7, 0.7)] * size * max(has_step, structure.folds),
+            "sharpness": [(0, 7, 2.5 + bool(structure.folds), 1, 1.5)] * has_step,
             "gap": [(-7, 5, 0, 2.5, 2.5)] * (structure.tail not in ("none", "log")),
             "noise": [(-18, 1, -4, 4, 4)] * noisy,
         }  # fmt: skip
@@ -69,7 +70,7 @@ class Layout:
         table = np.array([row for own in rows.values() for row in own], dtype=float).T
         self.lower, self.upper, self.centre = table[:3]
         self._precisions = rich / table[3:] ** 2
-        self.cost = 0.5 * (len(self.centre) + (structure.tail != "none")) + 1.0 * size * has_step
+        self.cost = 0.5 * (len(self.centre) + (structure.tail != "none")) + 1.0 * len(rows["plane"])
 
     def precisions(self, parameters: np.ndarray) -> np.ndarray:
         """Of each parameter's prior, on the side of its mean where the parameter lies."""

@@ -1,0 +1,1 @@
+"""Small sets, rare failures, tolerances and best designs: `python -m benchmarks.regimes`."""

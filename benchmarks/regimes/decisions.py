@@ -1,0 +1,68 @@
+"""The cheapest safe design, against an optimum found by brute force."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import optimize, stats
+
+from benchmarks.regimes import engineering
+from botorch_qsi import Study
+from botorch_qsi.acquisition import STRATEGIES
+
+CASES = {name: case for name, case in engineering.CASES.items() if case.cost}
+
+
+@cache
+def least_cost(name: str) -> float:
+    """A local search on the true quantile of the worst limit, from the cheapest safe Sobol' designs."""
+    case = CASES[name]
+    assert case.cost is not None
+    low, high = case.problem.design_bounds.numpy()
+
+    def margin(unit: np.ndarray, s: dict[str, np.ndarray]) -> float:
+        return -np.quantile(case.excesses(low + unit * (high - low), s), 1 - case.alpha)
+
+    def cost(unit: np.ndarray) -> float:
+        return case.cost(*(low + unit * (high - low)))  # type: ignore[misc]
+
+    few, many = case.values_of_s(2**11), case.values_of_s(2**17)
+    safe = [
+        unit for unit in stats.qmc.Sobol(len(low), seed=0).random(2048) if margin(unit, few) > 0
+    ]
+    limit = {"type": "ineq", "fun": margin, "args": (many,)}
+    options = {"bounds": [(0, 1)] * len(low), "constraints": limit, "method": "COBYQA"}
+    options["options"] = {"initial_tr_radius": 0.02, "final_tr_radius": 1e-5}
+    starts = sorted(safe, key=cost)[:2]
+    ends = [optimize.minimize(lambda u: cost(u) / cost(starts[0]), u, **options).x for u in starts]
+    return min(cost(end) for end in ends if margin(end, many) > -3e-4)
+
+
+def measure(name: str, seed: int, method: str) -> dict[str, float]:
+    """The chosen design's excess cost and true τ / α, with runs spent by cost or on the whole set.
+
+    `*_runs` is the first total, in steps of a fifth of the budget and up to twice it, at which
+    the design is within 1% of the optimum and its τ is at most 1.1 α.
+    """
+    case, row = CASES[name], {}
+    s = case.values_of_s(2**18)
+    for label, cost in (("cost", case.cost), ("whole", None)):
+        study = Study(case.problem, seed=seed, acquisition=STRATEGIES[method])
+        row[f"{label}_runs"] = np.inf
+        for total in range(2 * case.budget // 5, 2 * case.budget + 1, case.budget // 5):
+            is_timed = row[f"{label}_runs"] < np.inf
+            if is_timed and (cost is None or total != case.budget):
+                continue
+            study.run(case.simulator, total, cost=cost)
+            try:
+                best = study.estimate().best_design(case.cost)
+                excess = best.cost / least_cost(name) - 1
+                risk = (case.excesses(best.x.tolist(), s) > 0).mean() / case.alpha
+            except ValueError:
+                excess = risk = np.inf
+            if excess <= 0.01 and risk <= 1.1 and not is_timed:
+                row[f"{label}_runs"] = total
+            if total == case.budget and cost is not None:
+                row |= {"excess_cost": excess, "tau_over_alpha": risk}
+    return row

@@ -1,0 +1,77 @@
+"""How wrong an estimate is, and how honest about it, against a cheap simulator."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.fantasies.counting import with_ties
+from botorch_qsi.test_functions import QSITestProblem
+
+NUM_DESIGNS, NUM_S, NUM_NEAREST = 4096, 1024, 100
+STATED_LEVELS = (50, 80, 90, 95)
+
+
+def _nearest(tau: Tensor, alpha: float, count: int) -> Tensor:
+    return (tau.logit(1e-12) - tau.new_tensor(alpha).logit()).abs().argsort(stable=True)[:count]
+
+
+@cache
+def _coarse_truth(function: QSITestProblem) -> Tensor:
+    return function.critical_probability(function.problem.design_points(NUM_DESIGNS), NUM_S)
+
+
+@cache
+def fine_truth(function: QSITestProblem) -> Tensor:
+    """τ at the scored designs: the function's own `true_probabilities()`, or a refined sum."""
+    if callable(own := getattr(function, "true_probabilities", None)):
+        return torch.as_tensor(own())
+    problem, tau = function.problem, _coarse_truth(function).clone()
+    if problem.tail_probability < 0.01:
+        tau = function.critical_probability(problem.design_points(NUM_DESIGNS), 16 * NUM_S)
+    rows = _nearest(tau, problem.alpha, 2 * NUM_NEAREST)
+    tau[rows] = function.critical_probability(problem.design_points(NUM_DESIGNS)[rows], 2**15)
+    return tau
+
+
+def score(estimate: QuantileSetEstimate, function: QSITestProblem) -> float:
+    """The paper's score: the share of 4096 designs misclassified, with τ over 1024 values of S."""
+    problem = function.problem
+    if problem.tail_probability < 0.03:
+        return _error(estimate, fine_truth(function))
+    return _error(
+        QuantileSetEstimate(estimate.model, problem, num_s=NUM_S), _coarse_truth(function)
+    )
+
+
+def _error(estimate: QuantileSetEstimate, tau: Tensor) -> float:
+    inside = estimate.contains(estimate.problem.design_points(NUM_DESIGNS))
+    return (inside != (tau <= with_ties(estimate.problem.alpha))).double().mean().item()
+
+
+def calibration(estimate: QuantileSetEstimate, function: QSITestProblem) -> dict[str, Any]:
+    """The error against the fine truth, and how the stated probabilities fare near the boundary."""
+    problem, tau = function.problem, fine_truth(function)
+    x, is_safe = problem.design_points(NUM_DESIGNS), tau <= with_ties(problem.alpha)
+    near, cover = _nearest(tau, problem.alpha, NUM_NEAREST), estimate._cover
+    if cover.population is None:  # the estimate has already judged these very designs
+        inside, sure = (cover.verdicts.contains("mean", level) for level in (None, 0.95))
+    else:
+        inside, sure = (estimate.contains(x, confidence=level) for level in (None, 0.95))
+    levels = tau.new_tensor(STATED_LEVELS) / 100
+    low, high = estimate._judge.quantiles(x[near], torch.cat([1 - levels, 1 + levels]) / 2).chunk(
+        2, -1
+    )
+    covered = ((low <= tau[near, None]) & (tau[near, None] <= high)).double().mean(0).tolist()
+    return {
+        "fine_error": (inside != is_safe).double().mean().item(),
+        "expected_error": estimate.expected_error(),
+        **{f"cover_{level}": share for level, share in zip(STATED_LEVELS, covered, strict=True)},
+        "unsafe_admitted": float(sure[near][~is_safe[near]].sum() / max((~is_safe[near]).sum(), 1)),
+        "safe_admitted": float(sure[is_safe].sum() / max(is_safe.sum(), 1)),
+        "doubted": bool(estimate.doubts),
+    }
