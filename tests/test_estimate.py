@@ -5,7 +5,7 @@ from scipy import stats
 
 from benchmarks.problems import Ball, Cantilever
 from botorch_qsi import CriticalRegion, QSIProblem, QuantileSetEstimate, Study, fit_surrogate
-from botorch_qsi.benchmark.run import score
+from botorch_qsi.benchmark.scoring import score
 from botorch_qsi.utils.points import product_points
 from tests.helpers import ramp, unit_problem
 

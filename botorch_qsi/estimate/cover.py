@@ -7,16 +7,20 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qsi.estimate.verdicts import Judge, Verdicts
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.particles import Population
 from botorch_qsi.integration.screening import guess
+from botorch_qsi.integration.sums import Sums
 from botorch_qsi.integration.targets import Objective, Search
+from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.points import subsample
+from botorch_qsi.view.view import LatentView
 
-_NUM_DESIGNS, _FEWEST_INSIDE, _NUM_DOUBTED = 4096, 100, 192
+_NUM_DESIGNS, _FEWEST_INSIDE, _NUM_DOUBTED = 4096, 0.025, 192
 
 
 class Cover:
@@ -28,21 +32,30 @@ class Cover:
         population: The source of the particles, if Sobol' points saw too little of the set.
     """
 
-    def __init__(self, judge: Judge, grid: IntegrationGrid | None) -> None:
+    def __init__(
+        self, judge: Judge, grid: IntegrationGrid | None, size: int = _NUM_DESIGNS
+    ) -> None:
         self.judge, self.problem = judge, judge.view.problem
         self.population: Population | None = None
         self._is_given = grid is not None
-        x = self.problem.design_points(_NUM_DESIGNS) if grid is None else grid.x.cpu()
+        x = self.problem.design_points(size) if grid is None else grid.x.cpu()
         self.verdicts = Verdicts(judge, x)
         self.weights = x.new_full((len(x),), 1 / len(x)) if grid is None else grid.x_weights.cpu()
-        if grid is None and self.verdicts.means_are_low.sum() < _FEWEST_INSIDE:
+        if grid is None and self.verdicts.means_are_low.sum() < _FEWEST_INSIDE * size:
             rng = np.random.default_rng([judge.seed, 2])
-            search = Search(judge.sums, Objective(self.problem, None, None), rng, 2048, 384, 256)
+            search = Search(
+                judge.sums,
+                Objective(self.problem, None, None),
+                rng,
+                size // 2,
+                min(size // 2, 384),
+                256,
+            )
             self.population = search.population
             self.population.close_in(search.target("hopeful"))
             self.population.close_in(search.target("central"), num_fitting=2)
             is_found = bool((search.column("central") <= 0).any())
-            x, self.weights = self.population.draw(_NUM_DESIGNS // (1 if is_found else 4))
+            x, self.weights = self.population.draw(size // (1 if is_found else 4))
             self.verdicts = Verdicts(judge, x)
 
     def volume(self, estimator: str = "mean", confidence: float | None = None) -> float:
@@ -54,7 +67,9 @@ class Cover:
         verdicts, rng = self.verdicts, np.random.default_rng([self.judge.seed, 1])
         is_inside, distances = verdicts.means_are_low, verdicts.distances
         doubts = guess(distances).where(is_inside == (distances <= 0), 1.0) * self.weights + 1e-300
-        rows, inclusion = subsample(doubts, len(doubts) if self._is_given else _NUM_DOUBTED, rng)
+        rows, inclusion = subsample(
+            doubts, len(doubts) if self._is_given else min(_NUM_DOUBTED, len(doubts) // 8), rng
+        )
         errors = (verdicts.membership(rows) - is_inside[rows].double()).abs()
         error = float(errors @ (self.weights[rows] / inclusion))
         if self._is_given or is_inside.all() or not is_inside.any():
@@ -90,3 +105,11 @@ class Cover:
                 x = x[rng.permutation(len(x))]
             found.append(x[contains(x)])
         return torch.cat(found)[:n]
+
+
+def glance(model: Model, problem: QSIProblem) -> tuple[float, float]:
+    """A rough volume and expected error, at a tenth of the cost."""
+    sums = Sums(LatentView(model, problem))
+    sums.sampler.sizes = sums.sampler.sizes[:2]
+    cover = Cover(Judge(sums, None, 64, 0), None, 384)
+    return cover.volume(), cover.expected_error

@@ -68,6 +68,14 @@ class Judge:
         cost = nodes.s.shape[1] * (len(self.view.offsets) * self.num_paths + len(self.view.train_X))
         return in_chunks(serve, torch.arange(len(x)), cost // 2)
 
+    def limiting_outputs(self, x: Tensor) -> Tensor:
+        """For each design, the index in `view.names` of the output with the least reliability."""
+        indices = []
+        for index in range(len(self.view.names)):
+            margins = Sums(self.view.only(index)).margins(x)
+            indices.append(margins.over(margins.slopes.hypot(margins.deviations)))
+        return torch.stack(indices).argmax(0)
+
     def precise_nodes(self, x: Tensor) -> Nodes:
         return self.sums.nodes(x, self.sums.margins(x), self.num_nodes, self.sizes, True)
 

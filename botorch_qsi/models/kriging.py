@@ -118,6 +118,11 @@ class Kriging(Latent):
         signed = self._features(self.kernel(self._U, own)).T * self._signs
         return self.kernel(own, U).addmm_(signed, features, alpha=-1)
 
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each observation, given all the others."""
+        precisions = self._inverse_root.square().sum(0) - self._level_weights[0].square()
+        return self.train_y - self._weights[:, 0] / precisions, 1 / precisions.clamp_min(1e-300)
+
     def noise(self, X: Tensor) -> Tensor:
         return X.new_full(X.shape[:-1], self.new_noise)
 

@@ -105,7 +105,9 @@ class Evaluation:
         if len(self.planes):
             self._sides = np.column_stack([getattr(data, structure.step), np.ones(n)])
             self._heights = self._sides @ self.planes.T
-            regime = regime_coordinate(torch.from_numpy(self._heights), self._sharpness, structure.folds > 0)
+            regime = regime_coordinate(
+                torch.from_numpy(self._heights), self._sharpness, structure.folds > 0
+            )
             U = np.column_stack([U, regime.numpy()])
         self.U, self.basis = U, np.column_stack([U, U**2])
         self.variances, self.rates = np.exp(own["variances"]), layout.rates(parameters)
@@ -220,7 +222,9 @@ class Evaluation:
         variances, rates, trend, blends, planes = map(
             torch.from_numpy, (self.variances, self.rates, self.trend, self.blends, self.planes)
         )
-        regime = Regime(planes, self._sharpness, self.structure.step == "bent", self.structure.folds > 0)
+        regime = Regime(
+            planes, self._sharpness, self.structure.step == "bent", self.structure.folds > 0
+        )
         return (
             Kernel(self.structure.nu, variances, rates, trend if len(trend) else None),
             InputMap(self.data.scales, blends, regime if len(planes) else None),

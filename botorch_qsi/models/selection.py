@@ -154,7 +154,9 @@ class Search:
             for count in {0, max(counts, key=gains.__getitem__, default=0)}:
                 if gains[count] > 0:
                     structure = smooth._replace(step=step, folds=count)
-                    start = self._fresh_start(structure, 0.3, blends if not count else float(step == "bent"))
+                    start = self._fresh_start(
+                        structure, 0.3, blends if not count else float(step == "bent")
+                    )
                     at = likelihood.layout(structure).at
                     start[at["plane"]], start[at["sharpness"]] = found[count][0].ravel(), 3.5
                     self._try(structure, start)

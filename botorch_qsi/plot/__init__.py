@@ -1,8 +1,9 @@
-"""Pictures, with matplotlib. Each takes axes, or makes its own, and returns them."""
+"""Pictures, with matplotlib. Each takes a study or its parts, and returns its axes."""
 
-from botorch_qsi.plot.design_space import critical_probability, membership, pairwise
-from botorch_qsi.plot.history import progress
+from botorch_qsi.plot.design_space import pairwise
+from botorch_qsi.plot.history import predictions, progress
 from botorch_qsi.plot.joint_space import boundary, criterion, design, law
+from botorch_qsi.plot.slices import critical_probability, limiting_spec, membership, yield_contours
 
 __all__ = [
     "boundary",
@@ -10,7 +11,10 @@ __all__ = [
     "critical_probability",
     "design",
     "law",
+    "limiting_spec",
     "membership",
     "pairwise",
+    "predictions",
     "progress",
+    "yield_contours",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import morphological_gradient
 from torch import Tensor
 
 from botorch_qsi.utils.checks import missing_extra
@@ -60,13 +61,31 @@ def legend(ax: Axes) -> None:
 
 
 class Surface:
-    """The values of a function of `n x 2` points on a regular mesh of a box."""
+    """The values of a function of `n x 2` points on a mesh.
 
-    def __init__(self, function: Callable[[Tensor], Tensor], bounds: Tensor, size: int) -> None:
-        self.axes = [np.linspace(lower, upper, size) for lower, upper in bounds.T.tolist()]
-        points = torch.cartesian_prod(*map(torch.from_numpy, self.axes)).clamp(*bounds)
+    Args:
+        function: The function.
+        ticks: The mesh's values along each side.
+        is_flat: Whether the function is mostly constant. It is then computed on every third line,
+            and between them only where it changes.
+    """
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], ticks: Sequence[Tensor], is_flat: bool = False
+    ) -> None:
+        self.axes = [own.numpy() for own in ticks]
+        points = torch.stack(torch.meshgrid(*ticks, indexing="xy"), dim=-1)
+        self.values, is_due = np.zeros(points.shape[:2]), np.ones(points.shape[:2], dtype=bool)
         with torch.no_grad():
-            self.values = function(points).double().view(size, size).T.numpy()
+            if is_flat and min(is_due.shape) > 30:
+                coarse = points[::3, ::3]
+                values = function(coarse.flatten(0, 1)).view(coarse.shape[:2]).numpy()
+                rows, columns = (
+                    np.minimum((np.arange(n) + 1) // 3, (n - 1) // 3) for n in is_due.shape
+                )
+                self.values = values[np.ix_(rows, columns)]
+                is_due = morphological_gradient(self.values, 5) > 0.01
+            self.values[is_due] = function(points[is_due]).double().numpy()
 
     def shade(self, ax: Axes, title: str, **options: Any) -> None:
         mesh = ax.pcolormesh(*self.axes, self.values, shading="gouraud", cmap=COLOUR_MAP, **options)

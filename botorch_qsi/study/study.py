@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.estimate.cover import glance
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import CriticalRegion, QSIProblem, describe
 from botorch_qsi.problem.record import describe_changes
@@ -72,6 +73,7 @@ class Study:
         self.noise_variance = as_variances(noise_variance, "noise_variance", one_result)[0]
         self._state = State(problem)
         self._estimate: QuantileSetEstimate | None = None
+        self._history: dict[int, tuple[float, float]] = {}
         self._checkpoint: Checkpoint | None = None
         self._unsaved: Tensor | None = None
         if path is not None:
@@ -373,6 +375,19 @@ class Study:
         study._state, study._checkpoint = replace(state, problem=study.problem), checkpoint
         study._planner.start = record["settings"]["start"]
         return study
+
+    def _look_back(self, num_results: int) -> tuple[float, float]:
+        """The volume and the expected error after so many results; but for the last, roughly."""
+        if num_results == len(self._state.results):
+            return self.estimate().volume(), self.estimate().expected_error()
+        if num_results not in self._history:
+            # Today's structure, refitted to fewer results, saves a search for each.
+            sizes = [replace(own, searched_at=num_results) for own in self.model.selections]
+            state = replace(self._state.first_results(num_results), warm_start=tuple(sizes))
+            self._history[num_results] = glance(
+                self._planner.fit(state, self.problem), self.problem
+            )
+        return self._history[num_results]
 
     def _add(self, runs: list[Run]) -> None:
         size = len(self._state.results) + len(runs)

@@ -10,6 +10,8 @@ from botorch.test_functions.base import BaseTestProblem
 from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.problem.calling import uses_keywords
+from botorch_qsi.utils.labels import as_named_rows
 from botorch_qsi.utils.points import in_chunks, product_points
 
 
@@ -28,11 +30,27 @@ class QSITestProblem(BaseTestProblem):
         return true_critical_probability(self._evaluate_true, self.problem, x, num_s)
 
 
+def on_tensors(simulator: Callable[..., Any], problem: QSIProblem) -> Callable[[Tensor], Any]:
+    """A cheap simulator as a function of `n x d` points. One of keywords gets arrays if it can."""
+    if not uses_keywords(problem, simulator):
+        return simulator
+
+    def evaluate(X: Tensor) -> Any:
+        columns = dict(zip(problem.built_names, problem.as_built(X).T.numpy(), strict=True))
+        try:
+            result = simulator(**columns, **problem.constants)
+            return as_named_rows(result, "the result", problem.output_names).view(len(X), -1)
+        except (TypeError, ValueError, RuntimeError):
+            return problem.evaluate(simulator, X)
+
+    return evaluate
+
+
 def true_critical_probability(
     simulator: Callable[[Tensor], Any], problem: QSIProblem, x: Tensor, num_s: int = 1024
 ) -> Tensor:
     """τ(x) by brute force, for a cheap simulator."""
-    s = problem.uncertain_points(num_s)
+    s, simulator = problem.uncertain_points(num_s), on_tensors(simulator, problem)
 
     def average(designs: Tensor) -> Tensor:
         Y = torch.as_tensor(simulator(product_points(designs, s).flatten(0, 1)))

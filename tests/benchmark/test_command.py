@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from botorch_qsi import QuantileSetEstimate
-from botorch_qsi.benchmark.run import score
+from botorch_qsi.benchmark.scoring import score
 from botorch_qsi.cli import main
 
 SMALL = ["benchmark", "--methods", "random", "--steps", "2", "--quiet"]
@@ -51,8 +51,12 @@ def test_a_benchmark_resumes_and_reports_all_its_runs(tmp_path, capsys):
 def test_the_expected_error_is_set_against_the_true_one(capsys):
     assert main([*SMALL, "--runs", "1", "--stride", "2", "--expected-error"]) == 0
     last = table("qsi-benchmark/results.csv")[-1]
-    is_within = float(last["error"]) <= 3 * float(last["expected_error"]) + 1 / 4096
-    assert f"auto, after them: {is_within:d} of 1 scores" in capsys.readouterr().out
+    assert f"| {float(last['cover_90']):.2%} " in capsys.readouterr().out.split("Calibration")[1]
+
+
+def test_shares_count_every_run_from_the_studys_own_start():
+    assert main([*SMALL, "--runs", "1", "--shares", "0.5", "1", "--budget", "24"]) == 0
+    assert [row["total"] for row in table("qsi-benchmark/results.csv")] == ["8", "12", "24"]
 
 
 @pytest.mark.parametrize("option", ["--workers", "--scheduler"])
@@ -88,3 +92,4 @@ def test_the_demo_prints_its_answer_and_saves_a_picture(tmp_path, capsys):
     assert main(["demo", "--budget", "22"]) == 0
     assert "22" in capsys.readouterr().out
     assert (tmp_path / "qsi-demo.png").exists()
+    assert "The safest design" in (tmp_path / "qsi-demo.html").read_text(encoding="utf-8")

@@ -22,8 +22,8 @@ def random_case(seed, faces, rank, num_s, num_paths, num_nodes, complement=False
     def draw(*shape, scale=1.0):
         return torch.from_numpy(np.round(8 * scale * rng.standard_normal(shape)) / 8)
 
-    weights = torch.from_numpy(rng.random(num_s))
-    rule = CountingRule(weights / weights.sum(), rng.uniform(0.1, 0.9), complement)
+    weights = torch.from_numpy(rng.random((2, num_s)))
+    rule = CountingRule(weights / weights.sum(-1, keepdim=True), rng.uniform(0.1, 0.9), complement)
     means = draw(2, faces, num_s, 1, scale=4) + draw(2, faces, num_s, num_nodes)
     counter = PathCounter(draw(2, faces, num_s, num_paths), means, means[..., :1].abs(), rule)
     loadings, outcomes = draw(2, size, rank, num_s, scale=0.3), draw(2, size, rank, num_paths)
@@ -48,10 +48,10 @@ def test_the_kernel_equals_plain_torch(seed, faces, rank, num_s, num_paths, num_
 @given(st.integers(2, 500), st.floats(0, 1), st.booleans())
 def test_an_exact_tie_is_in_the_set_and_one_more_point_is_not(size, share, complement):
     count = 1 + int(share * (size - 2))
-    rule = CountingRule(torch.full((size,), 1 / size, dtype=torch.double), count / size, complement)
+    rule = CountingRule(torch.full((1, size), 1 / size, dtype=torch.double), count / size, complement)
     fails = torch.arange(size)[:, None] < torch.tensor([count, count + 1])
     excesses = torch.where(fails ^ complement, -1.0, 1.0)
-    assert rule.is_member(excesses[None]).tolist() == [True, False]
+    assert rule.is_member(excesses[None, None]).tolist() == [[True, False]]
 
 
 @given(st.integers(0), *(st.integers(1, most) for most in (3, 9, 20, 4)))
@@ -62,7 +62,7 @@ def test_the_soft_count_and_its_gradient_equal_plain_torch(
         torch.randn, generator=torch.Generator().manual_seed(seed % 2**32), dtype=float
     )
     paths, shifts = normal(2, faces, num_s, num_paths), 3 * normal(2, faces, num_s, num_nodes)
-    inputs, weights = (paths.requires_grad_(), shifts.requires_grad_()), normal(num_s).abs()
+    inputs, weights = (paths.requires_grad_(), shifts.requires_grad_()), normal(2, num_s).abs()
     results = [count(*inputs, weights) for count in (smoothing.soft_weight, smoothing.in_torch)]
     torch.testing.assert_close(*results)
     upstream = normal(results[0].shape)

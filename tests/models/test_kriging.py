@@ -6,12 +6,16 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import approx_fprime
 from torch.testing import assert_close
 
+from botorch_qsi import CriticalRegion, QSIProblem
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
-from botorch_qsi.models.reml import RestrictedLikelihood, Structure
+from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
+from botorch_qsi.models.scales import Scales
+from botorch_qsi.models.structure import Structure
 from botorch_qsi.models.warp import TAILS, WarpFamily
 from botorch_qsi.utils.points import product_points
 
@@ -26,7 +30,7 @@ def kriging(nu, seed=0):
     rates = 4 * uniform(seed, 4, 3) * torch.cat([torch.ones(1, 3), torch.eye(3)])
     X = uniform(seed + 1, 30, 3)
     noise = torch.full((30,), 1e-6, dtype=torch.double)
-    return Kriging(Kernel(nu, uniform(seed, 4), rates), X, X.sum(-1).sin(), noise, 1e-6)
+    return Kriging(Kernel(nu, uniform(seed, 4), rates, uniform(seed, 6)), X, X.sum(-1).sin(), noise, 1e-6)
 
 
 @pytest.mark.parametrize("nu", NUS)
@@ -53,30 +57,36 @@ def test_the_posterior_solves_the_ordinary_kriging_system(nu):
     )
     assert_close(model.joint(points), (mean, covariance))
     assert_close(model.marginals(points), (mean, covariance.diag()))
-    assert_close(model.grid_mean(x, s).flatten(), mean)
-    assert_close(model.grid_variance(x, s).flatten(), covariance.diag())
-    assert_close(model.on_grid(x, s).covariance(points).flatten(1), covariance)
+    assert_close(model.mean(points), mean)
+    grid = model.on_grid(product_points(x, s))
+    assert_close((grid.mean.flatten(), grid.variance.flatten()), (mean, covariance.diag()))
+    assert_close(grid.blocks(slice(1, 2))[0], covariance[5:10, 5:10])
+    assert_close(grid.covariance(points).flatten(1), covariance)
 
 
-@given(st.sampled_from(NUS), st.integers(0, 1000))
-def test_cheap_bounds_on_the_deviation_always_hold(nu, seed):
-    model, x, s = kriging(nu, seed), uniform(seed + 2, 6, 1), uniform(seed + 3, 150, 2)
-    exact, shortcuts = model.grid_variance(x, s).sqrt(), model.deviation_bounds(s)
-    assert shortcuts
-    for lower, upper in (shortcut(x) for shortcut in shortcuts):
-        assert ((lower <= exact + 1e-7) & (exact <= upper + 1e-7)).all()
+def test_leave_one_out_equals_a_model_without_the_run():
+    model = kriging(2.5)
+    rest = Kriging(model.kernel, model.train_X[1:], model.train_y[1:], model.train_noise[1:], 0)
+    mean, variance = rest.marginals(model.train_X[:1])
+    assert_close(torch.stack(model.leave_one_out())[:, 0], torch.cat([mean, variance + 1e-6]))
 
 
 @pytest.mark.parametrize("nu", NUS)
 @pytest.mark.parametrize("tail", TAILS)
-def test_the_likelihoods_gradient_matches_finite_differences(nu, tail):
-    X = uniform(0, 15, 2).numpy()
-    warps = WarpFamily(np.exp(3 * X[:, 0] * X[:, 1]), np.array([2.0]))
-    likelihood = RestrictedLikelihood(X, warps, np.full(15, 1e-4), True, True)
-    structure = Structure(nu, True, tail, 2)
-    point = likelihood.table(structure)[2]
-    numeric = approx_fprime(point, lambda p: likelihood(p, structure)[0], 1e-6)
-    np.testing.assert_allclose(likelihood(point, structure)[1], numeric, atol=1e-3)
+@pytest.mark.parametrize(("step", "folds"), [("none", 0), ("bent", 0), ("given", 2)])
+def test_the_likelihoods_gradient_matches_finite_differences(nu, tail, step, folds):
+    problem = QSIProblem([[0.1], [1]], [stats.gumbel_r()], CriticalRegion(lower=2), 0.1)
+    X, scales = problem.initial_design(15, seed=0), Scales(problem, by_mass=True)
+    warps = WarpFamily(np.exp(X.prod(-1).numpy() / 3), np.array([2.0]))
+    given, bent = (own.numpy() for own in scales.both(X))
+    likelihood = RestrictedLikelihood(scales, given, bent, warps, np.full(15, 1e-4), True, True)
+    structure = Structure(nu, True, tail, 2, step, folds)
+    layout = likelihood.layout(structure)
+    point = layout.centre + 0.2 * uniform(0, len(layout.centre)).numpy()
+    point[layout.at["sharpness"]] = 1.0
+    numeric = approx_fprime(point, lambda p: Evaluation(likelihood, structure, p).loss, 1e-6)
+    gradient = Evaluation(likelihood, structure, point).derivatives[0]
+    np.testing.assert_allclose(gradient, numeric, atol=1e-3)
 
 
 @given(st.sampled_from(TAILS), st.floats(-7, 5), st.floats(-1e4, 1e4))

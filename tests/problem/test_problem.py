@@ -57,7 +57,7 @@ def test_scenarios_keep_their_correlation(convert):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("alpha", alpha) for alpha in (0, 1, -0.1, np.nan, "0.1", 1e-7, 1 - 1e-7)),
+        *(("alpha", alpha) for alpha in (0, 1, -0.1, np.nan, "0.1", 1e-8, 1 - 1e-8)),
         ("design_bounds", [[1.0], [0.0]]),
         ("design_bounds", [0.0, 1.0]),
         ("design_bounds", [[0.0], [np.inf]]),

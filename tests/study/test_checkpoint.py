@@ -104,7 +104,7 @@ def test_a_failing_write_loses_neither_the_file_nor_the_result(path, monkeypatch
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: "[1, 2]", "not a botorch-qsi study"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer format"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer format"),
         (lambda text: text.replace('"Y":', '"Z":'), "lacks 'Y'"),
         (lambda text: text.replace('"beta"', '"__import__"'), "damaged"),
     ],
