@@ -12,6 +12,7 @@ from botorch_qsi import Study
 from botorch_qsi.acquisition import STRATEGIES
 
 CASES = {name: case for name, case in engineering.CASES.items() if case.cost}
+_TIMED_SEEDS = 2
 
 
 @cache
@@ -40,29 +41,31 @@ def least_cost(name: str) -> float:
 
 
 def measure(name: str, seed: int, method: str) -> dict[str, float]:
-    """The chosen design's excess cost and true τ / α, with runs spent by cost or on the whole set.
+    """The chosen design's excess cost and its true τ / α, at the end of the budget.
 
-    `*_runs` is the first total, in steps of a fifth of the budget and up to twice it, at which
-    the design is within 1% of the optimum and its τ is at most 1.1 α.
+    For the first seeds, `cost_runs` and `whole_runs` are the first totals, in steps of a fifth of
+    the budget, at which it is within 1% and its τ at most 1.1 α: with and without `cost=`.
     """
-    case, row = CASES[name], {}
-    s = case.values_of_s(2**18)
-    for label, cost in (("cost", case.cost), ("whole", None)):
+    case, row = CASES[name], dict.fromkeys(["cost_runs", "whole_runs"], np.nan)
+    s, is_timed = case.values_of_s(2**18), seed <= _TIMED_SEEDS
+
+    def judge(study: Study) -> tuple[float, float]:
+        try:
+            best = study.estimate().best_design(case.cost)
+        except ValueError:
+            return np.inf, np.inf
+        risk = (case.excesses(best.x.tolist(), s) > 0).mean()
+        return best.cost / least_cost(name) - 1, risk / case.alpha
+
+    for label, cost in (("cost_runs", case.cost), ("whole_runs", None))[: 1 + is_timed]:
         study = Study(case.problem, seed=seed, acquisition=STRATEGIES[method])
-        row[f"{label}_runs"] = np.inf
-        for total in range(2 * case.budget // 5, 2 * case.budget + 1, case.budget // 5):
-            is_timed = row[f"{label}_runs"] < np.inf
-            if is_timed and (cost is None or total != case.budget):
-                continue
+        for total in range(2 * case.budget // 5, case.budget + 1, case.budget // 5):
             study.run(case.simulator, total, cost=cost)
-            try:
-                best = study.estimate().best_design(case.cost)
-                excess = best.cost / least_cost(name) - 1
-                risk = (case.excesses(best.x.tolist(), s) > 0).mean() / case.alpha
-            except ValueError:
-                excess = risk = np.inf
-            if excess <= 0.01 and risk <= 1.1 and not is_timed:
-                row[f"{label}_runs"] = total
-            if total == case.budget and cost is not None:
-                row |= {"excess_cost": excess, "tau_over_alpha": risk}
+            if is_timed and not row[label] < np.inf:
+                excess, risk = judge(study)
+                row[label] = total if excess <= 0.01 and risk <= 1.1 else np.inf
+            elif cost is None:
+                break
+        if cost is not None:
+            row["excess_cost"], row["tau_over_alpha"] = judge(study)
     return row

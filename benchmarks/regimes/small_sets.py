@@ -51,7 +51,7 @@ def _additive(
 
 def _published(function: Any, box: list[list[float]], budget: int) -> Case:
     def is_safe(x: Tensor) -> Tensor:
-        return function.critical_probability(x, 2048) <= 0.05
+        return function.critical_probability(x, 1024) <= 0.05
 
     return Case(function.problem, function, is_safe, [torch.tensor(box).double()], budget)
 
@@ -80,7 +80,7 @@ def measure(name: str, seed: int, method: str) -> dict[str, float]:
     estimate, (low, high) = study.estimate(), case.problem.design_bounds
     true, found, wrong, parts = 0.0, 0.0, 0.0, 0
     for box in case.boxes:
-        unit = torch.from_numpy(stats.qmc.Sobol(len(low), seed=3).random(2**15))
+        unit = torch.from_numpy(stats.qmc.Sobol(len(low), seed=3).random(2**13))
         x = torch.lerp(low, high, torch.lerp(box[0], box[1], unit))
         is_safe, is_found = case.is_safe(x), estimate.contains(x)
         cell = box.diff(dim=0).prod().item() / len(x)
@@ -88,7 +88,7 @@ def measure(name: str, seed: int, method: str) -> dict[str, float]:
         wrong += cell * (is_safe != is_found).sum().item()
         parts += bool((is_safe & is_found).sum() > is_safe.sum() / 2)
     if volume := estimate.volume():
-        unit = ((estimate.sample(200, seed=0) - low) / (high - low))[:, None]
+        unit = ((estimate.sample(100, seed=0) - low) / (high - low))[:, None]
         ends = torch.stack(case.boxes, dim=1)
         is_boxed = ((ends[0] <= unit) & (unit <= ends[1])).all(-1).any(-1)
         astray = volume * (~is_boxed).double().mean().item()

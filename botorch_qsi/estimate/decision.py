@@ -15,7 +15,7 @@ from botorch_qsi.integration.targets import Objective, Search
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import design_values
 
-_NUM_TRIED = 32
+_NUM_TRIED = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,9 +88,9 @@ def best_design(judge: Judge, objective: Objective, confidence: float) -> Chosen
     """Close in by a quick margin, and let π itself choose along the trade of cost against it."""
     caution = float(special.ndtri(confidence))
     rng, size = np.random.default_rng([judge.seed, 3]), 96 + 32 * judge.view.problem.design_dim
-    search = Search(judge.sums, objective, rng, 2048, min(size, 384), 256, caution)
+    search = Search(judge.sums, objective, rng, 1024, min(size, 256), 128, caution)
     offset, best = 0.0, None
-    for num_rounds in (40, 6):
+    for num_rounds in (30, 4):
         search.close_in_on_cheapest(offset, num_rounds)
         rows = _allowed(search)
         excesses, costs = search.column("cautious"), search.column("cost")
@@ -141,7 +141,7 @@ def _polish(
 
 def safest_design(judge: Judge, objective: Objective) -> ChosenDesign:
     """Close in on the greatest reliability index, and let τ itself choose among the best."""
-    search = Search(judge.sums, objective, np.random.default_rng([judge.seed, 4]), 2048)
+    search = Search(judge.sums, objective, np.random.default_rng([judge.seed, 4]), 1024, 128)
     search.close_in_on_safest()
     rows = _allowed(search)
     rows = rows[search.column("index")[rows].argsort(stable=True)]

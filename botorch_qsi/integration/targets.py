@@ -16,6 +16,7 @@ from botorch_qsi.problem.calling import design_function
 from botorch_qsi.utils.points import sobol
 
 HOPE = 2.5  # standard deviations in a design's favour, within which it may be in Γ
+_PRECISION = 3e-3  # of a search for one design, as a share of the spread over the box
 
 
 class Objective:
@@ -61,10 +62,16 @@ class Search:
         caution: float = 1.3,
     ) -> None:
         def measure(x: Tensor) -> Tensor:
-            margins = sums.refine(x, sums.margins(x), HOPE, num_s)
+            margins, (costs, constraints) = sums.margins(x), objective(x)
+            # Only the margins of designs that could be chosen are worth refining.
+            best = self.least_sure_cost() if hasattr(self, "population") else None
+            matters = constraints <= 0
+            if best is not None:
+                matters &= self._scales[_COLUMNS.index("cost")] / 20 > costs - best
+            margins[matters] = sums.refine(x[matters], margins[matters], HOPE, num_s)
             excesses = [margins.excess(own) for own in (-HOPE, 0.0, caution)]
             index = margins.over(margins.slopes.hypot(margins.deviations))
-            return torch.stack([*excesses, index, *objective(x)], dim=-1)
+            return torch.stack([*excesses, index, costs, constraints], dim=-1)
 
         problem = sums.view.problem
         unit = sobol(num_uniform, problem.design_dim, rng)
@@ -100,14 +107,14 @@ class Search:
         return self.column("cost")[is_sure].min().item()
 
     def close_in_on_cheapest(self, offset: float, max_rounds: int) -> None:
-        self.population.close_in(self.target("cautious", offset), max_rounds, precision=3e-4)
+        self.population.close_in(self.target("cautious", offset), max_rounds, precision=_PRECISION)
 
     def close_in_on_safest(self) -> None:
         def values(_: Tensor) -> Tensor:
             indices, broken = self.column("index").asinh(), self._shortfall("constraint")
             return (indices - indices[broken <= broken.min().relu()].min()).maximum(broken)
 
-        self.population.close_in(values, 20, precision=3e-4)
+        self.population.close_in(values, 20, precision=_PRECISION)
 
 
 _COLUMNS = ("hopeful", "central", "cautious", "index", "cost", "constraint")

@@ -69,7 +69,7 @@ class WarpFamily:
         gap = max(self.ends[0] - self.zero, self.zero - self.ends[1])
         # A logarithm needs one sign, and changes nothing where the values are close together.
         self.tails = TAILS if 1e-12 < gap < 50 else TAILS[:-1]
-        self._log_width = 1e-3 * gap
+        self._log_width = 1e-3 * max(gap, 1e-12)
 
     def _origin_and_width(self, tail: str, log_gap: Any) -> tuple[Any, Any]:
         gap = self.spread * np.exp(log_gap)

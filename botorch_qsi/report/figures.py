@@ -68,7 +68,7 @@ def of_the_set(study: Study, chosen: ChosenDesign) -> Iterator[Picture]:
 
 
 def of_the_model(study: Study) -> Iterator[Picture]:
-    draw = partial(plot.progress, study, num_points=4)
+    draw = partial(plot.progress, study, num_points=3)
     yield _picture(draw, "The set's size and the expected error, as results came in.")
     for name in study.problem.output_names:
         caption = f"Each result for {name} against its prediction from the others."

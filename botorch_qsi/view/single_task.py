@@ -52,6 +52,7 @@ class ModelKernel:
             inputs = [own.unsqueeze(-3).expand(*own.shape[:-2], size, -1, -1) for own in inputs]
         with torch.set_grad_enabled(any(own.requires_grad for own in points)):
             values = module(*inputs, **options).to_dense().cpu().double()
+        values = values if any(own.requires_grad for own in points) else values.detach()
         return values.select(-1 - dims, self.index) if self._is_batched else values
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ class PriorLatent(Kriging):
         prior = model.forward(model.train_inputs[0])
         noise = model.likelihood(prior, model.train_inputs[0]).variance - prior.variance
         residuals, noise = (
-            own.reshape(model.num_outputs, -1)[general.index].cpu()
+            own.detach().reshape(model.num_outputs, -1)[general.index].cpu()
             for own in (model.train_targets - prior.mean, noise)
         )
         super().__init__(kernel, general.train_X, residuals, noise, 0.0, 0.0, inputs)

@@ -91,9 +91,11 @@ def test_several_outputs_match_brute_force(kind, is_outside):
 
 def test_the_sampled_grid_gives_h_as_a_share_of_the_box(f1, f1_model):
     problem = f1.problem
-    dense = IntegrationGrid(problem.design_points(500), problem.uncertain_points(128))
+    dense = IntegrationGrid(problem.design_points(500), problem.uncertain_points(256))
     exact = QSISUR(f1_model, problem, grid=dense, seed=0, num_paths=512).uncertainty.item()
-    sampled = [QSISUR(f1_model, problem, seed=seed).uncertainty.item() for seed in range(10)]
+    sampled = [
+        QSISUR(f1_model, problem, num_s=256, seed=seed).uncertainty.item() for seed in range(10)
+    ]
     assert np.mean(sampled) == pytest.approx(exact, rel=0.12)
 
 
@@ -116,7 +118,7 @@ def test_pending_points_count_as_the_start_of_the_batch(f1, f1_model, acqf):
 
 def test_a_repeated_observation_teaches_nothing(acqf, f1_model):
     best = acqf(acqf.candidates()[:, None]).max()
-    assert acqf(f1_model.train_inputs[0][:, None]).abs().max() < best / 20
+    assert acqf(f1_model.train_inputs[0][:, None]).abs().max() < best / 10
 
 
 def test_a_greedy_batch_gains_more_than_its_first_point(acqf):

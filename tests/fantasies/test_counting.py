@@ -48,7 +48,9 @@ def test_the_kernel_equals_plain_torch(seed, faces, rank, num_s, num_paths, num_
 @given(st.integers(2, 500), st.floats(0, 1), st.booleans())
 def test_an_exact_tie_is_in_the_set_and_one_more_point_is_not(size, share, complement):
     count = 1 + int(share * (size - 2))
-    rule = CountingRule(torch.full((1, size), 1 / size, dtype=torch.double), count / size, complement)
+    rule = CountingRule(
+        torch.full((1, size), 1 / size, dtype=torch.double), count / size, complement
+    )
     fails = torch.arange(size)[:, None] < torch.tensor([count, count + 1])
     excesses = torch.where(fails ^ complement, -1.0, 1.0)
     assert rule.is_member(excesses[None, None]).tolist() == [[True, False]]

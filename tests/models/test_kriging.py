@@ -30,7 +30,9 @@ def kriging(nu, seed=0):
     rates = 4 * uniform(seed, 4, 3) * torch.cat([torch.ones(1, 3), torch.eye(3)])
     X = uniform(seed + 1, 30, 3)
     noise = torch.full((30,), 1e-6, dtype=torch.double)
-    return Kriging(Kernel(nu, uniform(seed, 4), rates, uniform(seed, 6)), X, X.sum(-1).sin(), noise, 1e-6)
+    return Kriging(
+        Kernel(nu, uniform(seed, 4), rates, uniform(seed, 6)), X, X.sum(-1).sin(), noise, 1e-6
+    )
 
 
 @pytest.mark.parametrize("nu", NUS)

@@ -83,4 +83,4 @@ def test_pairwise_views_show_the_share_in_the_set():
 
 def test_progress_ends_at_the_studys_answer(study, ax):
     sizes, volumes = plot.progress(study, num_points=2, ax=ax).lines[0].get_data()
-    assert (sizes[-1], volumes[-1]) == (20, pytest.approx(30, abs=0.5))
+    assert (sizes[-1], volumes[-1]) == (len(study.train_X), pytest.approx(30, abs=0.5))
