@@ -6,15 +6,17 @@ theme:
 nav:
   - index.md
   - problem.md
+  - simulators.md
+  - campaigns.md
+  - answers.md
+  - pictures.md
   - method.md
   - surrogates.md
-  - campaigns.md
-  - study-file.md
   - ax.md
-  - pictures.md
   - benchmarks.md
   - performance.md
   - limits.md
+  - study-file.md
   - architecture.md
   - api.md
 validation:

@@ -6,7 +6,7 @@ from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel
 from scipy import special, stats
 
-from botorch_qsi import QSISUR, CriticalRegion, IntegrationGrid, QSIProblem
+from botorch_qsi import QSISUR, CriticalRegion, Design, IntegrationGrid, QSIProblem, laws
 
 MEASURES = {
     "misclassification": lambda p: np.minimum(p, 1 - p),
@@ -97,3 +97,21 @@ def quick(model, problem, seed):
     """QSI-SUR at small sizes, for tests of the loop around it."""
     sizes = {"num_x": 8, "num_s": 32, "num_paths": 32, "num_screened": 64, "num_candidates": 40}
     return QSISUR(model, problem, seed=seed, **sizes)
+
+
+def plate(**changes):
+    """A named problem with a tolerance, a catalogue and a constant, for `plate_simulator`."""
+    arguments = {
+        "design": {
+            "wall": Design(1, 10, log=True, factor=stats.norm(1, 0.02), unit="mm"),
+            "ribs": Design(values=[2, 4, 6]),
+        },
+        "uncertain": {"load": laws.lognormal(500, 0.2), "T": 293.0},
+        "specs": {"stress": (None, 100.0), "sag": (None, 2.0)},
+        "alpha": 0.02,
+    }
+    return QSIProblem.define(**arguments | changes)
+
+
+def plate_simulator(wall, ribs, load, T):
+    return {"sag": load / (50 * wall * ribs), "stress": load / wall / ribs**0.5, "ribs_seen": ribs}

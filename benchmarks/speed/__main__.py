@@ -4,15 +4,14 @@ import argparse
 
 import torch
 
-from benchmarks.speed import growth, kernel, real_sizes, startup, steps
+from benchmarks.speed import extremes, growth, kernel, real_sizes, startup, steps
 
 SECTIONS = {
     "steps": steps.against_the_yardstick,
     "real": lambda: real_sizes.against(options.against),
-    "contains": steps.contains,
+    "extremes": extremes.extremes,
     "kernel": kernel.rates,
     "growth": growth.tenfold,
-    "campaign": growth.campaign,
     "startup": startup.delays,
 }
 

@@ -1,8 +1,7 @@
-"""How time and memory grow with each size, and over a long campaign."""
+"""How time and memory grow with each size."""
 
 from __future__ import annotations
 
-import statistics
 from functools import partial
 
 import torch
@@ -10,8 +9,8 @@ from scipy import stats
 from torch import Tensor
 
 from benchmarks.speed.measure import Table, fitted, in_new_process, megabytes, seconds, step
-from botorch_qsi import CriticalRegion, QSIProblem, Study
-from botorch_qsi.test_functions import Hartmann4, ModifiedBranin, QSITestProblem
+from botorch_qsi import CriticalRegion, QSIProblem
+from botorch_qsi.test_functions import Hartmann4, QSITestProblem
 
 
 class TwentyInputs(QSITestProblem):
@@ -28,15 +27,12 @@ def tenfold() -> Table:
     usual = 0.0
     for name, kind, n, sizes in (
         ("f3, usual sizes", Hartmann4, 40, {}),
-        ("n = 400", Hartmann4, 400, {}),
-        ("1280 s-points", Hartmann4, 40, {"num_s": 1280}),
+        ("640 values of S", Hartmann4, 40, {"num_s": 640}),
         ("1280 paths", Hartmann4, 40, {"num_paths": 1280}),
         ("2500 candidates", Hartmann4, 40, {"num_candidates": 2500}),
         ("q = 4", Hartmann4, 40, {"q": 4}),
         ("q = 10", Hartmann4, 40, {"q": 10}),
-        ("q = 20", Hartmann4, 40, {"q": 20}),
         ("20 inputs, n = 200", TwentyInputs, 200, {}),
-        ("f1, usual sizes", ModifiedBranin, 20, {}),
     ):
         time, peak = in_new_process(_one_step, kind, n, sizes)
         usual = usual or time
@@ -47,24 +43,3 @@ def _one_step(kind: type, n: int, sizes: dict[str, int]) -> tuple[float, float]:
     function = kind()
     model = fitted(function, n, 0)
     return seconds(partial(step, model, function.problem, **sizes), 3), megabytes()
-
-
-def campaign() -> Table:
-    yield "`Study` on f3, n", "Mean refit (s)", "Mean ask (s)", "Memory (MB)", "Peak memory (MB)"
-    yield from in_new_process(_campaign)
-
-
-def _campaign() -> list[tuple[str, ...]]:
-    function, rows = Hartmann4(), []
-    study = Study(function.problem, seed=0)
-    study.run(function, 40)
-    for start, stop in ((40, 80), (80, 120), (120, 200), (200, 270), (270, 340)):
-        refits, asks = [], []
-        for n in range(start, stop):
-            refits.append(seconds(lambda: study.model))
-            asks.append(seconds(partial(study.run, function, n + 1)))
-        times = (f"{statistics.mean(times):.3f}" for times in (refits, asks))
-        rows.append(
-            (f"{start} to {stop}", *times, f"{megabytes('VmRSS'):.0f}", f"{megabytes():.0f}")
-        )
-    return rows

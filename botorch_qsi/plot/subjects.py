@@ -60,6 +60,10 @@ def name_axes(ax: Axes, problem: QSIProblem, shown: Sequence[int]) -> None:
         ax.set(**{f"{axis}label": axis_name(problem, column)})
         if is_log(problem, column):
             ax.set(**{f"{axis}scale": "log"})
+        values = problem.designs[column].values if column < problem.design_dim else None
+        if values is not None and len(values) < 13:
+            getattr(ax, f"set_{axis}ticks")(values.tolist(), [f"{own:g}" for own in values])
+            getattr(ax, f"set_{axis}ticks")([], minor=True)
 
 
 def window(estimate: QuantileSetEstimate) -> Tensor:

@@ -67,4 +67,4 @@ def _law_words(law: Marginal) -> str:
     weights = stats.norm.pdf(SCORES)
     mean = np.average(law.table, weights=weights)
     std = np.average((law.table - mean) ** 2, weights=weights) ** 0.5
-    return f"{law}: mean {mean * (abs(mean) > 1e-6 * std) + 0.0:.4g}, std {std:.3g}"
+    return f"{law}: mean {mean * (abs(mean) > 1e-6 * std) + 0.0:.5g}, std {float(f'{std:.3g}'):g}"

@@ -36,7 +36,7 @@ def _picture(draw: Callable[..., Any], caption: str) -> Picture:
 
 
 def _weightiest(study: Study, chosen: ChosenDesign) -> list[int]:
-    """The two design inputs that move the chosen design's margin most."""
+    """The two design inputs that move the chosen design's margin most; a catalogue draws less well."""
     problem, sums = study.problem, study.estimate()._judge.sums
     changes = []
     for index, design in enumerate(problem.designs):
@@ -44,7 +44,9 @@ def _weightiest(study: Study, chosen: ChosenDesign) -> list[int]:
         x[:, index] = design.from_unit(
             (design.level_of(x[:, index]) + x.new_tensor([-0.2, 0.2])).clamp(0, 1)
         )
-        changes.append(sums.margins(x).excess().diff().abs())
+        changes.append(
+            sums.margins(x).excess().diff().abs() / (1 + 3 * (design.values is not None))
+        )
     return sorted(torch.cat(changes).topk(2)[1].tolist())
 
 

@@ -8,12 +8,21 @@ import torch
 from ax.adapter.registry import Generators
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_node import GenerationStep
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from scipy import stats
 
 from botorch_qsi import CriticalRegion, QSIProblem
-from botorch_qsi.ax import estimate_from_client, qsi_generation_step, qsi_generation_strategy
+from botorch_qsi.ax import (
+    client_for,
+    estimate_from_client,
+    qsi_generation_step,
+    qsi_generation_strategy,
+    set_goal,
+)
+from botorch_qsi.ax.experiment import read_state
+from tests.helpers import plate, plate_simulator
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = ["node", "step"]
@@ -160,3 +169,85 @@ def test_version_1_snapshots_open_whole_and_go_on(kind):
     estimate = estimate_from_client(client, PROBLEM)
     assert len(estimate.model.train_inputs[0]) == 10
     assert estimate.volume() == pytest.approx(0.3, abs=0.005)
+
+
+@pytest.mark.parametrize(("kind", "done"), [("node", 2), ("node", 9), ("step", 9)])
+def test_an_abandoned_point_does_not_come_back(kind, done):
+    client, points = new_client(kind), set()
+    run(client, *[min(done, 8), 1][: 1 + (done > 8)])
+    for _ in range(3):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.mark_trial_abandoned(index)
+        points.add(tuple(point.values()))
+    assert len(points) == 3
+
+
+@pytest.mark.parametrize("status", TrialStatus)
+def test_what_each_status_says_of_the_simulator(status):
+    client = new_client("node")
+    (index,) = client.get_next_trials(1)
+    client.attach_data(index, {"stress": 5.0}, progression=1)
+    experiment = client._experiment
+    experiment.trials[index]._status = status
+    state = read_state(experiment, experiment.lookup_data(), PROBLEM, None)
+    kinds = {"COMPLETED": state.results, "FAILED": state.failures}
+    kinds |= dict.fromkeys(["ABANDONED", "EARLY_STOPPED", "STALE"], state.dropped)
+    assert len(kinds.get(status.name, state.waiting)) == len(state.runs) + len(state.dropped) == 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fixed_parameters_hold_and_only_finite_results_train(kind):
+    run(client := new_client(kind), 8)
+    run(client, 1, results=lambda **point: {"stress": float("inf")})
+    (point,) = client.get_next_trials(1, fixed_parameters={"size": 1.9}).values()
+    assert point["size"] == 1.9
+    if kind == "step":
+        model = client._generation_strategy.adapter.generator.surrogate.model
+        assert len(model.train_inputs[0]) == 8
+
+
+def test_the_terms_of_a_sum_must_be_named():
+    problem = QSIProblem(
+        [[1], [2]], [stats.uniform()], CriticalRegion.outside(upper=[200, 3]), 0.3, **NAMES
+    )
+    with pytest.raises(ValueError, match="`metrics`"):
+        new_client("node", "-stress - sag", problem=problem).get_next_trials(1)
+
+
+def run_plate(client, count):
+    for _ in range(count):
+        ((index, point),) = client.get_next_trials(1).items()
+        assert (point["T"], type(point["ribs"])) == (293, int)
+        stress, sag = plate().evaluate(plate_simulator, point)[0].tolist()
+        client.complete_trial(index, {"sag": sag, "stress": stress})
+
+
+def test_a_client_from_a_named_problem_keeps_its_cost_honestly(tmp_path):
+    client = client_for(plate(), seed=0, cost=lambda wall, ribs: wall + ribs)
+    run_plate(client, 11)
+    assert client._experiment.search_space["wall"].log_scale
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    with pytest.raises(ValueError, match="set_goal"):
+        (client := Client.load_from_json_file(path)).get_next_trials(1)
+    set_goal(client, cost=lambda wall: wall)
+    run_plate(client, 1)
+    assert estimate_from_client(client, plate()).contains(
+        {"wall": [3, 4.5], "ribs": 4}
+    ).tolist() == [0, 1]
+
+
+def test_a_version_2_snapshot_opens_whole_and_goes_on():
+    run_plate(client := Client.load_from_json_file(str(FIXTURES / "ax_node_v2.json")), 1)
+    assert len(estimate_from_client(client, plate()).model.train_inputs[0]) == 11
+
+
+def test_the_step_serves_choices_and_fixed_parameters():
+    problem = plate(specs={"stress": (None, 100.0)})
+    client, start = client_for(problem), GenerationStep(Generators.SOBOL, 8)
+    client.set_generation_strategy(GenerationStrategy(nodes=[start, qsi_generation_step(problem)]))
+    for size in (8, 1):
+        for index, point in client.get_next_trials(size).items():
+            client.complete_trial(
+                index, {"stress": problem.evaluate(plate_simulator, point).item()}
+            )
+    assert (index, point["T"], point["ribs"] in (2, 4, 6)) == (8, 293, True)

@@ -1,5 +1,8 @@
 import math
 import multiprocessing
+import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -95,3 +98,9 @@ def test_rules_for_batches_are_standardised(dim):
     nodes, weights = normal_rule(10, dim)
     assert (weights @ nodes).abs().max() < 1e-12
     assert (weights @ nodes.square() - 1).abs().max() < 1e-12
+
+
+def test_the_vector_width_follows_the_features_that_key_numbas_cache():
+    code = "from botorch_qsi.fantasies.lanes import WIDTH; print(WIDTH)"
+    environment = {**os.environ, "NUMBA_CPU_FEATURES": "+sse2"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"8"

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from botorch_qsi import QSISUR, CriticalRegion, QSIProblem, Study, plot
-from tests.helpers import ramp, unit_problem
+from tests.helpers import plate, plate_simulator, quick, ramp, unit_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,3 +84,31 @@ def test_pairwise_views_show_the_share_in_the_set():
 def test_progress_ends_at_the_studys_answer(study, ax):
     sizes, volumes = plot.progress(study, num_points=2, ax=ax).lines[0].get_data()
     assert (sizes[-1], volumes[-1]) == (len(study.train_X), pytest.approx(30, abs=0.5))
+
+
+@pytest.fixture(scope="module")
+def named():
+    study = Study(plate(), seed=0, acquisition=quick)
+    study.run(plate_simulator, 12)
+    study.tell([[1, 2, 1, 500]], [[np.nan] * 2])
+    return study
+
+
+@pytest.mark.parametrize("name", ["membership", "yield_contours", "limiting_spec", "design"])
+def test_maps_take_a_study_and_names_and_show_units_and_log_scales(named, ax, name):
+    getattr(plot, name)(named, inputs=["ribs", "wall"], ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("ribs", "wall (mm)", "log")
+    labels = {"design": ["passed", "failed", "crashed"], "limiting_spec": ["limited by stress"]}
+    assert set(labels.get(name, ["estimated set"])) <= set(ax.get_legend_handles_labels()[1])
+
+
+def test_a_slice_passes_through_the_chosen_design(named, ax):
+    plot.critical_probability(
+        named, inputs="wall", at={"wall": 4, "ribs": 4}, resolution=9, truth=plate_simulator, ax=ax
+    )
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), ax.lines[1].get_ydata(), atol=0.01)
+
+
+def test_pictures_zoom_in_on_a_small_set(ax):
+    problem = QSIProblem([[0, 0], [1, 1]], [stats.uniform()], CriticalRegion(lower=0.71), 0.3)
+    assert 0.01 < plot.membership(solved(problem), resolution=9, ax=ax).get_xlim()[1] < 0.03

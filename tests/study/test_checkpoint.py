@@ -10,8 +10,8 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_qsi import CriticalRegion, QSIProblem, Ranjan, Study, StudyConflictError
-from tests.helpers import quick, ramp, unit_problem, waves
+from botorch_qsi import CriticalRegion, QSIProblem, Ranjan, Study, StudyConflictError, laws
+from tests.helpers import plate, plate_simulator, quick, ramp, unit_problem, waves
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "study_v1.json"
 
@@ -160,3 +160,57 @@ def test_killing_the_process_at_any_moment_loses_no_finished_evaluation(tmp_path
             held == begun[:-1] and str(study.pending_X[0].tolist()) == begun[-1]
         )
     assert len(held) > 0
+
+
+def test_a_version_1_study_keeps_its_start_in_the_whole_box(path):
+    record = json.loads(path.read_text())
+    path.write_text(
+        json.dumps(record | {key: [] for key in ("X", "Y", "Yvar", "pending", "failed")})
+    )
+    asked = Study.load(path).ask(3).tolist()
+    np.testing.assert_allclose(asked, record["X"][:3], rtol=1e-12)
+
+
+def test_version_2_opens_whole_and_goes_on(tmp_path):
+    path = shutil.copy(FIXTURE.with_name("study_v2.json"), tmp_path)
+    study = Study.open(path, plate(correlation={("load", "wall_factor"): 0.2}), seed=3)
+    frame = study.to_frame()
+    assert frame["status"].tolist()[-2:] == ["crashed", "pending"]
+    assert frame["ribs_seen"][:10].tolist() == frame["ribs"][:10].tolist()
+    assert study.run(plate_simulator, 13).num_evaluations == 13
+
+
+def test_the_same_script_goes_on_and_a_changed_one_says_what_changed(tmp_path):
+    for budget in (3, 5):
+        Study.open(tmp_path / "a.json", plate(), seed=0).run(plate_simulator, budget)
+    assert Study.load(tmp_path / "a.json").to_frame()["run"].tolist() == [1, 2, 3, 4, 5]
+    with pytest.raises(ValueError, match="'T' was constant 293, and is constant 300"):
+        Study.open(
+            tmp_path / "a.json", plate(uncertain={"load": laws.lognormal(500, 0.2), "T": 300})
+        )
+    with pytest.raises(ValueError, match="seed=0"):
+        Study.open(tmp_path / "a.json", plate(), seed=1)
+
+
+def test_a_save_keeps_the_files_mode_and_group(path):
+    group = 4321 if os.geteuid() == 0 else os.getgroups()[-1]
+    os.chown(path, -1, group)
+    path.chmod(0o640)
+    Study.load(path).tell([[0.1, 0.2]], [0.3])
+    assert (path.stat().st_gid, path.stat().st_mode & 0o777) == (group, 0o640)
+
+
+def test_a_save_survives_a_refused_chmod_and_a_file_held_open(path, monkeypatch):
+    replace, tries = os.replace, []
+
+    def refuse(*arguments):
+        raise PermissionError
+
+    def held(*arguments):
+        tries.append(1)
+        return refuse() if len(tries) < 3 else replace(*arguments)
+
+    monkeypatch.setattr(os, "chmod", refuse)
+    monkeypatch.setattr(os, "replace", held)
+    Study.load(path).tell([[0.1, 0.2]], [0.3])
+    assert len(Study.load(path).train_X) == 11

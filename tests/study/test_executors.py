@@ -1,12 +1,15 @@
 import multiprocessing
 import os
+import signal
+import subprocess
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import pytest
+import torch
 
 from botorch_qsi import Study
 from tests.helpers import quick, ramp, ramp_error, unit_problem
@@ -79,3 +82,63 @@ def test_a_dask_cluster_that_loses_a_worker_finishes_the_run(tmp_path, dask_clie
     assert marker.exists()
     assert (len(study.train_X), study.failures) == (12, [])
     assert ramp_error(study.estimate()) < 0.005
+
+
+def raises_what_cannot_be_pickled(X):
+    class LocalError(Exception):
+        pass
+
+    if X[0, 0] > 0.75:
+        raise LocalError(lambda: None) if X[0, 0] > 0.875 else SystemExit(3)
+    return ramp(X) + 0 * torch.linspace(0, 1, 200_000).sin().sum()
+
+
+def test_a_forked_pool_finishes_and_any_error_costs_its_point_alone():
+    study, before = new_study(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        torch.linspace(0, 1, 200_000).sin().sum()  # starts the threads that a child will lack
+        with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+            with pytest.warns(UserWarning, match="2 evaluation"):
+                study.run(raises_what_cannot_be_pickled, 8, executor=pool)
+            assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert sorted(own.reason.split(":")[0] for own in study.failures) == [
+        "LocalError",
+        "SystemExit",
+    ]
+
+
+def test_ctrl_c_keeps_finished_results_and_records_no_failure(tmp_path):
+    study, futures = new_study(path=tmp_path / "study.json"), []
+
+    class Interrupted:
+        """As a pool looks when the signal arrives: killed, interrupted, done, and not begun."""
+
+        _max_workers = 5
+
+        def submit(self, function, call, *arguments):
+            futures.append((Future(), partial(function, call, *arguments)))
+            if len(futures) < 5:
+                return futures[-1][0]
+            futures[0][0].set_result(function(lambda: 1 / 0, *arguments))
+            futures[1][0].set_exception(KeyboardInterrupt())
+            futures[2][0].set_result(futures[2][1]())
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        study.run(ramp, 8, executor=Interrupted())
+    saved = Study.load(study.path)
+    assert (len(saved.train_X), len(saved.pending_X), saved.failures) == (1, 4, [])
+    assert str(study.path) in caught.value.__notes__[0]
+
+
+def test_a_program_that_ctrl_c_killed_leaves_its_point_pending():
+    def simulator(X):
+        raise subprocess.CalledProcessError(-signal.SIGINT, "solver")
+
+    study = new_study()
+    with ThreadPoolExecutor(2) as pool, pytest.raises(KeyboardInterrupt):
+        study.run(simulator, 8, executor=pool)
+    assert (study.num_evaluations, len(study.pending_X)) == (0, 2)
