@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch-size", type=int, default=1, help="points chosen together (1)")
     add("--expected-error", action="store_true", help=argparse.SUPPRESS)  # always recorded
     add("--shares", nargs="+", type=float,
-        help="count all runs, from Study's own start, and score at these shares of the budget")  # fmt: skip
+        help="count all runs, and score at these shares of the budget")  # fmt: skip
     add("--budget", type=int, help="for --shares (the problem's own `budget`)")
     add("--workers", type=int, default=1, help="parallel processes (1)")
     add("--scheduler", help="the address of a Dask scheduler to run on instead")

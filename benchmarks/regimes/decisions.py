@@ -17,7 +17,7 @@ _TIMED_SEEDS = 2
 
 @cache
 def least_cost(name: str) -> float:
-    """A local search on the true quantile of the worst limit, from the cheapest safe Sobol' designs."""
+    """A local search on the worst limit's true quantile, from the cheapest safe Sobol' designs."""
     case = CASES[name]
     assert case.cost is not None
     low, high = case.problem.design_bounds.numpy()

@@ -76,7 +76,7 @@ def ladder(r1: Any, c1: Any, r2: Any, c2: Any, r3: Any, c3: Any) -> dict[str, An
 
 
 def stepped_beam(h1: Any, h2: Any, h3: Any, h4: Any, h5: Any, load: Any, modulus: Any) -> Any:
-    """A cantilever of five 1 m lengths, 0.1 m wide: its sag (m) and its stress at the root (MPa)."""
+    """A cantilever of five 1 m lengths, 0.1 m wide: its sag (m) and its root's stress (MPa)."""
     weights = zip((61, 37, 19, 7, 1), (h1, h2, h3, h4, h5), strict=True)
     sag = 4 * load / (0.1 * modulus) * sum(weight / height**3 for weight, height in weights)
     return {"sag": sag, "stress": 30 * load / (0.1 * h1**2) / 1e6}

@@ -71,7 +71,9 @@ def calibration(estimate: QuantileSetEstimate, function: QSITestProblem) -> dict
         "fine_error": (inside != is_safe).double().mean().item(),
         "expected_error": estimate.expected_error(),
         **{f"cover_{level}": share for level, share in zip(STATED_LEVELS, covered, strict=True)},
-        "unsafe_admitted": float(sure[near][~is_safe[near]].sum() / max((~is_safe[near]).sum(), 1)),
-        "safe_admitted": float(sure[is_safe].sum() / max(is_safe.sum(), 1)),
+        "unsafe_admitted": float(
+            sure[near][~is_safe[near]].sum() / (~is_safe[near]).sum().clamp_min(1)
+        ),
+        "safe_admitted": float(sure[is_safe].sum() / is_safe.sum().clamp_min(1)),
         "doubted": bool(estimate.doubts),
     }

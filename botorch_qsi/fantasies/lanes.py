@@ -18,7 +18,8 @@ from botorch_qsi.utils.compiled import intrinsic
 
 # Two registers wide, so that five counts and their operands fit in the register file.
 # The features are those under which Numba files its cache, so a cached loop has this very width.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 WIDTH = 32 if "+avx512f" in _FEATURES else 16 if "+avx2" in _FEATURES else 8
 
 _ELEMENTS = {"float32": ir.FloatType(), "int32": ir.IntType(32), "bool": ir.IntType(1)}

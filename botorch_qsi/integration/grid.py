@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,7 +59,7 @@ class IntegrationGrid(torch.nn.Module):
             self.register_buffer(name, None)
 
     def aligned(self, problem: QSIProblem) -> IntegrationGrid:
-        """This grid with labelled columns in the problem's order. One that cannot fit is refused."""
+        """This grid with labelled columns in the problem's order. A misfit is refused."""
         widths, expected = (self.x.shape[1], self.s.shape[1]), (problem.design_dim, problem.law.dim)
         if widths != expected:
             raise ValueError(f"`grid` has (d_x, d_s) = {widths}, but the problem has {expected}.")
@@ -70,7 +69,11 @@ class IntegrationGrid(torch.nn.Module):
         for name, names in (("x", problem.design_names), ("s", problem.uncertain_names)):
             table, labels = getattr(self, name).cpu().numpy(), self._labels[name]
             if labels is not None:
-                table = by_name(np.rec.fromarrays(table.T, names=labels), names, f"grid.{name}")
+                table = by_name(
+                    table.copy().view([(own, table.dtype) for own in labels])[:, 0],
+                    names,
+                    f"grid.{name}",
+                )
             tables.append(table)
         return IntegrationGrid(tables[0], tables[1], self.x_weights, self.s_weights)
 

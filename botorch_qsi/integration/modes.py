@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -79,8 +79,10 @@ class Rows:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
-    def __getitem__(self: Any, rows: Any) -> Self:
-        return replace(self, **{name: own[rows] for name, own in self._tensors().items()})
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(
+            cast(Any, self), **{name: own[rows] for name, own in self._tensors().items()}
+        )
 
     def __setitem__(self, rows: Any, other: Self) -> None:
         for name, own in self._tensors().items():

@@ -108,7 +108,7 @@ class Population:
         self._importance[-1] += 1.0
 
     def _fit(self, values: Tensor, level: float, num_elite: int) -> _Mixture:
-        """Normal laws around some of the designs within the level, each shaped by its neighbours."""
+        """Normal laws around some designs within the level, each shaped by its neighbours."""
         order = values[self._num_seeds :].argsort(stable=True) + self._num_seeds
         elite = order[: max(num_elite, int((values[order] <= 0).sum()))]
         elite = elite[self.rng.permutation(len(elite))[:_MAX_ELITE]]

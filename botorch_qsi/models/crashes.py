@@ -47,7 +47,7 @@ def fit_crashes(problem: QSIProblem, worked: Tensor, crashed: Tensor) -> Kriging
         slopes = (relevance * (weights @ U[few])).square() + 1e-300
         relevance = 0.999 * slopes / slopes.sum() + 0.001 * even
     options = [(_kernel(own, *kind[:3]), kind[3]) for kind in _KINDS for own in (relevance, even)]
-    kernel, noise = max(options, key=lambda option: fit(*option, few)[2].sum().item())
+    kernel, noise = max(options, key=lambda option: fit(option[0], option[1], few)[2].sum().item())
     z, variances, _ = fit(kernel, noise, slice(None))
     if noise < 1:
         z, variances = tighten(kernel(U, U), z, variances, 0 * sides, sides)

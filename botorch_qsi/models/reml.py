@@ -65,7 +65,8 @@ class RestrictedLikelihood:
         """Descend from `start` to a local optimum; or give up, once `goal` is out of reach."""
         layout, damping = self.layout(structure), 0.3
         best = Evaluation(self, structure, start.clip(layout.lower, layout.upper))
-        tolerance, gains = (0.02 if self.is_rich else 2e-4), []
+        tolerance = 0.02 if self.is_rich else 2e-4
+        gains: list[float] = []
         for _ in range(max_steps * math.isfinite(best.loss)):
             (gradient, curvature), point = best.derivatives, best.parameters
             free = np.where(gradient > 0, point > layout.lower, point < layout.upper)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,13 +53,15 @@ class Layout:
         self.used = np.concatenate([np.ones((full, size), bool), np.eye(extra, size, dtype=bool)])
         # Ranges grow with the root of the dimension, as distances do.
         usual = math.log(0.4 * math.sqrt(dim))
-        rows = {  # lower bound, upper bound, prior mean, prior deviation below it and above it
+        # Lower bound, upper bound, prior mean, and the prior's deviation below it and above it.
+        rows: dict[str, Sequence[tuple[float, ...]]] = {
             "variances": [(-16, 9, 1.0 - structure.additive - full, 3, 3)] * full
             + [(-16, 9, -math.log(dim), 3, 3)] * extra,
             # A long range is cheaper than a short one, so that an idle input drops out.
             "ranges": [(-4.6, 6.5, usual, 1.2, 1.5)] * size * full
             + [(-4.6, 6.5, math.log(0.4), 1, 1)] * extra,
-            "trend": [(-12, 6, math.log(6 / dim), 3, 1.5), (-16, 6, math.log(3 / dim), 4, 1.5)] * rich,
+            "trend": [(-12, 6, math.log(6 / dim), 3, 1.5)] * rich
+            + [(-16, 6, math.log(3 / dim), 4, 1.5)] * rich,
             "blends": [(0, 1, 0.7, 0.6, 0.6)] * int(bends.sum()),
             "plane": [(-4, 4, 0, 0.7, 0.7)] * size * max(has_step, structure.folds),
             "sharpness": [(0, 7, 2.5 + bool(structure.folds), 1, 1.5)] * has_step,
@@ -67,7 +70,7 @@ class Layout:
         }  # fmt: skip
         ends = np.cumsum([0, *map(len, rows.values())]).tolist()
         self.at = {kind: slice(*ends[i : i + 2]) for i, kind in enumerate(rows)}
-        table = np.array([row for own in rows.values() for row in own], dtype=float).T
+        table: np.ndarray = np.array([row for own in rows.values() for row in own], dtype=float).T
         self.lower, self.upper, self.centre = table[:3]
         self._precisions = rich / table[3:] ** 2
         self.cost = 0.5 * (len(self.centre) + (structure.tail != "none")) + 1.0 * len(rows["plane"])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -16,7 +18,7 @@ def progress(study: Study, *, num_points: int = 8, ax: Axes | None = None) -> Ax
 
     Args:
         study: A study with at least two results.
-        num_points: At how many sizes to look back. Earlier ones are rough, from a few hundred designs.
+        num_points: At how many sizes to look back. Earlier ones are rough.
         ax: Where to draw.
     """
     total = as_count(len(study.train_X), "the number of results in study", least=2)
@@ -55,7 +57,7 @@ def predictions(study: Study, output: str | int = 0, *, ax: Axes | None = None) 
     ax.vlines(observed, low, high, color=SKY, linewidth=0.8)
     ax.scatter(observed, predicted, s=12, color=BLUE, zorder=3, label="a run, left out")
     ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=0.8)
-    limits = [
+    limits: list[Any] = [
         own[index] for own in problem.critical_region.limits().values() if own[index] is not None
     ]
     for i, limit in enumerate(limits):

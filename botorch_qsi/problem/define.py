@@ -127,7 +127,8 @@ def _read_correlation(correlation: Any, names: list[str]) -> list[list[float]] |
         return None
     if not isinstance(correlation, Mapping):
         raise ValueError("`correlation` must be a dict such as {('load', 'E'): 0.3}.")
-    matrix, given = np.eye(len(names)), {}
+    matrix = np.eye(len(names))
+    given: dict[frozenset[str], float] = {}
     for pair, value in correlation.items():
         if not isinstance(pair, tuple) or len(set(pair)) != 2 or len(pair) != 2:
             raise ValueError(f"A key of `correlation` must be two different names, not {pair!r}.")

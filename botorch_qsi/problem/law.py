@@ -124,10 +124,11 @@ class Law:
 
     def box(self, tail: float) -> Tensor:
         """The support, with each infinite end cut where `tail` of the mass is left out."""
+        levels = np.array([tail, 1 - tail])
         ends = [
-            np.where(np.isfinite(law.support()), law.support(), law.quantile(np.array([tail, 1 - tail])))
+            np.where(np.isfinite(law.support()), law.support(), law.quantile(levels))
             for law in self.marginals
-        ]  # fmt: skip
+        ]
         table = torch.stack([self.scenarios.amin(0), self.scenarios.amax(0)])
         return torch.cat([torch.from_numpy(np.array(ends).reshape(-1, 2).T), table], dim=-1)
 

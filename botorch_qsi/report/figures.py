@@ -36,7 +36,7 @@ def _picture(draw: Callable[..., Any], caption: str) -> Picture:
 
 
 def _weightiest(study: Study, chosen: ChosenDesign) -> list[int]:
-    """The two design inputs that move the chosen design's margin most; a catalogue draws less well."""
+    """The two design inputs that move the margin most. A catalogue draws less well."""
     problem, sums = study.problem, study.estimate()._judge.sums
     changes = []
     for index, design in enumerate(problem.designs):
@@ -56,7 +56,7 @@ def of_the_set(study: Study, chosen: ChosenDesign) -> Iterator[Picture]:
         draw = partial(plot.critical_probability, study, at=chosen, resolution=121)
         yield _picture(draw, "The probability of failure of each design, with its 95% band.")
         return
-    where = {"inputs": _weightiest(study, chosen), "at": chosen}
+    where: dict[str, Any] = {"inputs": _weightiest(study, chosen), "at": chosen}
     held = " The other inputs are held at the chosen design." * (size > 2)
     caption = "How sure it is that a design meets the target." + held
     yield _picture(partial(plot.membership, study, resolution=31, **where), caption)

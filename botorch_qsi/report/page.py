@@ -32,7 +32,7 @@ def write_report(
     confidence: float = 0.9,
     constraint: Any = None,
 ) -> Path:
-    """Write the page. Its design is the cheapest safe one if there is a cost, or else the safest."""
+    """Write the page. Its design is the cheapest safe one, or without a cost the safest."""
     path, problem, frame = Path(path).expanduser(), study.problem, study.to_frame()
     if path.resolve() == study.path:
         raise ValueError("`path` is the study's own file. Give the report another name.")
@@ -89,7 +89,7 @@ def _margins(study: Study, chosen: ChosenDesign) -> list[tuple[str, ...]]:
     """Each output's predicted spread at the design, beside its limits."""
     problem, chances = study.problem, study.estimate().breakdown(chosen)
     points = product_points(chosen.x[None], problem.uncertain_points(1024))[0]
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("Output", "Limits", "Median", "5% to 95%", "Median's margin", "Probability of failure")
     ]
     region = problem.critical_region

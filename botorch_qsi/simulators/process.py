@@ -46,7 +46,7 @@ def run_program(words: list[str], folder: Path, timeout: float | None) -> int | 
 def _end_tree(process: subprocess.Popen[bytes], mark: str) -> None:
     """Kill the descendants, and those that left the tree but still carry the run's mark."""
     for _ in range(10):
-        doomed = []
+        doomed: list[psutil.Process] = []
         with suppress(psutil.Error):
             doomed = psutil.Process(process.pid).children(True) if process.poll() is None else []
         process.kill()

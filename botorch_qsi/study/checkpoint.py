@@ -62,7 +62,7 @@ class Checkpoint:
 
     def _check_unchanged(self) -> None:
         if not self._ours:
-            advice = "Go on with Study.open(path, problem) or Study.load(path), or replace it with overwrite=True"
+            advice = "Go on with Study.open or Study.load, or replace it with overwrite=True"
             raise FileExistsError(errno.EEXIST, f"The file exists. {advice}", str(self.path))
         text = read_text(self.path, _MAX_BYTES)
         if text not in self._ours:

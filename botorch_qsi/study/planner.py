@@ -81,8 +81,8 @@ class Planner:
     ) -> tuple[Tensor, State]:
         """The next `n x d` points, and the state in which they are pending.
 
-        `held` gives values that some columns must have. `goal` holds a `cost` and a `constraint` for the
-        acquisition function, or `None` for them.
+        `held` gives values that some columns must have. `goal` holds a `cost` and a `constraint`
+        for the acquisition function, or `None` for them.
         """
         goal = {name: value for name, value in goal.items() if value is not None}
         if goal:

@@ -30,7 +30,8 @@ def propose(acqf: Any, q: int, state: State, seed: int, held: dict[int, float]) 
         held: The values that some columns must have.
     """
     problem = state.problem
-    observed, pending, failed = map(state.points, (state.results, state.waiting, state.failures))
+    observed, pending = state.points(state.results), state.points(state.waiting)
+    failed = state.points(state.failures)
     if not hasattr(acqf, "X_pending"):
         acqf.X_pending = None  # BoTorch's base class leaves it unset
     if len(pending):

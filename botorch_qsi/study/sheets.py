@@ -175,10 +175,10 @@ class _Sheet:
     def _unnumbered(self, row: int, y: list[float]) -> Run:
         """The told run that a row repeats, or the pending one that it answers, or a new one."""
         names, values = self.problem.built_names, []
-        for name in names:
-            values.append(self.table.number(row, column := self.table.require(name, self.names)))
+        for own in (self.table.require(name, self.names) for name in names):
+            values.append(self.table.number(row, own))
             if math.isnan(values[-1]):
-                raise self.table.error(row, column, "a number is missing")
+                raise self.table.error(row, own, "a number is missing")
         for column, value in zip(
             self.inputs[len(names) :], self.problem.constants.values(), strict=True
         ):

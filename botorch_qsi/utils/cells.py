@@ -76,11 +76,8 @@ def _split(path: Path, text: str) -> Rows:
     def splits(delimiter: str) -> bool:
         """Whether it splits most of the lines, and not just a title or a remark."""
         widths = [len(row) for _, row in islice(rows(delimiter), 200)][-50:]
-        return (
-            2 * sum(width > 1 for width in widths) >= len(widths)
-            and widths[-1:] != [1]
-            or (3 * sum(width > 1 for width in widths) > 2 * len(widths))
-        )
+        share = sum(width > 1 for width in widths) / max(len(widths), 1)
+        return share > 2 / 3 or (share >= 0.5 and widths[-1] > 1)
 
     delimiter = next(filter(splits, "\t;|, "), "\t")
     if delimiter == ",":
@@ -105,7 +102,7 @@ def _trimmed(path: Path, rows: Any) -> Rows:
         width = max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
         if width > MAX_TABLE_COLUMNS or number > MAX_TABLE_ROWS:
             raise ValueError(
-                f"{path} is past the limit of {MAX_TABLE_ROWS} rows and {MAX_TABLE_COLUMNS} columns."
+                f"{path} is past the limit of {MAX_TABLE_ROWS} x {MAX_TABLE_COLUMNS} cells."
             )
         if width:
             found.append((number, cells[:width]))

@@ -46,7 +46,7 @@ def test_a_failed_run_keeps_its_folder_and_quotes_its_log(tmp_path, code, words)
 def test_a_timeout_ends_even_a_detached_grandchild(tmp_path):
     code = """
 import subprocess, sys, time
-child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"], start_new_session=True)
+child = subprocess.Popen(["sleep", "99"], start_new_session=True)
 print(child.pid, flush=True)
 time.sleep(99)
 """
