@@ -8,7 +8,7 @@ from benchmarks.speed import extremes, growth, kernel, real_sizes, startup, step
 
 SECTIONS = {
     "steps": steps.against_the_yardstick,
-    "real": lambda: real_sizes.against(options.against),
+    "real": lambda: real_sizes.against(options.against, options.cases),
     "extremes": extremes.extremes,
     "kernel": kernel.rates,
     "growth": growth.tenfold,
@@ -19,6 +19,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--against", metavar="REVISION", help="for the section on real sizes")
+    parser.add_argument("--cases", nargs="+", default=real_sizes.CASES, help="likewise")
     options = parser.parse_args()
     for name in options.only:
         print(f"\n## {name} ({torch.get_num_threads()} threads)\n")

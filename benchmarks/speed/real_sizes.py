@@ -18,14 +18,14 @@ ROOT = Path(__file__).parents[2]
 CASES = ("Levee", "Spring", "Column", "Mast")  # 6 to 16 inputs, α from 0.05 to 0.002
 
 
-def against(revision: str | None) -> Table:
-    yield "Wait", *CASES, f"Times faster than {revision}" if revision else "Geometric mean"
+def against(revision: str | None, cases: list[str]) -> Table:
+    yield "Wait", *cases, f"Times faster than {revision}" if revision else "Geometric mean"
     with tempfile.TemporaryDirectory() as folder:
         if revision:
             archive = ["git", "-C", ROOT, "archive", revision, "botorch_qsi"]
             subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output(archive))
         ours, theirs = [], []
-        for name in CASES:
+        for name in cases:
             function, data = SUITE[name](), Path(folder, f"{name}.json")
             study = Study(function.problem, seed=0, noisy=bool(function.noise))
             study.run(function, max(function.budget, 90), batch_size=4)

@@ -14,13 +14,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from benchmarks.speed.measure import Table, fitted, seconds, step
 from benchmarks.speed.yardstick import stock_step_seconds
-from botorch_qsi import QSISUR, JointSUR
+from botorch_qsi import QSISUR
 from botorch_qsi.test_functions import (
-    DoubleCamel,
-    Hartmann4,
     ModifiedBranin,
     QSITestProblem,
-    Volcano,
 )
 
 
@@ -45,15 +42,7 @@ def against_the_yardstick() -> Table:
     # Whatever else the machine does can only slow the yardstick, which would flatter us.
     yardstick = min(map(stock_step_seconds, range(5)))
     yield "stock `fantasize`, f1's sizes", "SingleTaskGP", f"{yardstick:.1f}", "1"
-    ours = ["auto", "paper"]
-    for name, function, n, kind, models in (
-        ("f1", ModifiedBranin(), None, QSISUR, MODELS),
-        ("f2", DoubleCamel(), None, QSISUR, ours),
-        ("f3", Hartmann4(), None, QSISUR, ours),
-        ("volcano", Volcano(), None, QSISUR, ours),
-        ("f2 at n = 340", DoubleCamel(), 340, QSISUR, ours),
-        ("f1, Joint-SUR", ModifiedBranin(), None, JointSUR, ours),
-    ):
+    for name, function, n, kind, models in (("f1", ModifiedBranin(), None, QSISUR, MODELS),):
         for model in models:
             time = statistics.median(
                 seconds(

@@ -70,7 +70,11 @@ class Search:
                 matters &= self._scales[_COLUMNS.index("cost")] / 20 > costs - best
             margins[matters] = sums.refine(x[matters], margins[matters], HOPE, num_s)
             excesses = [margins.excess(own) for own in (-HOPE, 0.0, caution)]
-            index = margins.over(margins.slopes.hypot(margins.deviations))
+            # The other modes count a little, so that they break ties in the worst one.
+            scales = margins.slopes.hypot(margins.deviations)
+            index = margins.over(scales) + 0.05 * margins.side * (margins.quantiles / scales).clamp(
+                -30, 30
+            ).mean(-1)
             return torch.stack([*excesses, index, costs, constraints], dim=-1)
 
         problem = sums.view.problem

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.models.censoring import CensoredKriging, find_censoring, propagate, tighten
+from botorch_qsi.models.jump_doubt import JumpKriging
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.scales import Scales
@@ -139,7 +140,9 @@ class OutputFit:
         self.kernel = kernel.scaled(self._widening**2)
 
     def _kriging(self, z: Tensor, noise: Tensor) -> Kriging:
-        return Kriging(self.kernel, self.X, z, noise, self.new_noise, inputs=self.inputs)
+        has_jump = self.inputs.regime is not None and not self.inputs.regime.is_fold
+        kind = JumpKriging if has_jump else Kriging
+        return kind(self.kernel, self.X, z, noise, self.new_noise, inputs=self.inputs)
 
 
 def _flat(likelihood: RestrictedLikelihood) -> Selection:

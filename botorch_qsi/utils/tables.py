@@ -165,10 +165,10 @@ def _with_header(source: str, rows: Rows, names: Sequence[str]) -> Table:
     header = [str(cell) for cell in head[index]]
     body = [(number, row) for number, row in rows[index + 1 :] if row != head[index]]
     # R leaves the column of row names without a label. They count up, or are not numbers.
-    is_longer = all(len(row) == len(header) + 1 for _, row in body)
-    labels = [row[0] for _, row in body]
-    is_count = labels == [str(i + 1) for i in range(len(body))] and fold(header[0]) != "run"
-    is_named = is_longer and (is_count or not any(map(_is_number, labels)) or _are_ids(body))
+    longer = [entry for entry in body if len(entry[1]) == len(header) + 1]
+    is_longer, labels = 2 * len(longer) > len(body), [row[0] for _, row in longer]
+    is_count = labels == [str(i + 1) for i in range(len(labels))] and fold(header[0]) != "run"
+    is_named = is_longer and (is_count or not any(map(_is_number, labels)) or _are_ids(longer))
     return Table(source, [""] * is_named + header, body)
 
 

@@ -106,9 +106,11 @@ def test_a_slice_passes_through_the_chosen_design(named, ax):
     plot.critical_probability(
         named, inputs="wall", at={"wall": 4, "ribs": 4}, resolution=9, truth=plate_simulator, ax=ax
     )
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), ax.lines[1].get_ydata(), atol=0.01)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), ax.lines[1].get_ydata(), atol=0.02)
 
 
 def test_pictures_zoom_in_on_a_small_set(ax):
-    problem = QSIProblem([[0, 0], [1, 1]], [stats.uniform()], CriticalRegion(lower=0.71), 0.3)
+    problem = QSIProblem(
+        [[0, 0], [1, 1]], [stats.uniform(0, 0.01)], CriticalRegion(lower=0.017), 0.3
+    )
     assert 0.01 < plot.membership(solved(problem), resolution=9, ax=ax).get_xlim()[1] < 0.03

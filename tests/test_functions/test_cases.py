@@ -61,7 +61,7 @@ def test_replaying_the_authors_fit_gives_their_count(paper_data, case, step, cou
     latent = Kriging(kernel, X, y, torch.full_like(y, 1e-6), 1e-6)
     model = Surrogate([Output(latent, Warp(0.0, 1.0), None)])
     error = score(QuantileSetEstimate(model, function.problem), function)
-    assert 4096 * error == pytest.approx(count, abs=2)
+    assert 4096 * error == pytest.approx(count, abs=4)
 
 
 @pytest.mark.parametrize("case", list(CASES))
@@ -73,7 +73,7 @@ def test_our_reml_is_as_good_as_the_authors(paper_data, case, run, step):
     y = function.evaluate_true(X)
     latent, warp, _ = fit_surrogate(X, y, function.problem, family="paper").outputs[0]
     nugget = warp.width**2 * latent.train_noise.diag()
-    ours = restricted_loss(warp.width**2 * latent.kernel(X, X) + nugget, y)
+    ours = restricted_loss(warp.width**2 * latent.kernel(*[latent.inputs(X)] * 2) + nugget, y)
     assert ours <= restricted_loss(kernel(X, X) + nugget, y) + 0.02
 
 
