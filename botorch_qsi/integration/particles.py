@@ -80,15 +80,15 @@ class Population:
 
     def close_in(
         self,
-        target: Callable[[Tensor], Tensor],
+        target: Callable[[], Tensor],
         max_rounds: int = 40,
         num_fitting: int = 1,
         precision: float = 0.0,
     ) -> None:
-        """Draw rounds until enough designs have `target(table) <= 0`, or none is likely to.
+        """Draw rounds until enough designs have `target() <= 0`, or none is likely to.
 
         Args:
-            target: Maps the table to a value for each design, lower being nearer the set.
+            target: Gives a value for each design so far, lower being nearer the set.
             max_rounds: The most rounds.
             num_fitting: Rounds after the set is reached, which fit the draws to its whole shape.
             precision: The level within which the set counts as reached.
@@ -96,7 +96,7 @@ class Population:
         levels: list[float] = []
         num_elite = max(int(_ELITE_SHARE * self.size), 5 * self.x.shape[1])
         for _ in range(max_rounds):
-            values = target(self.table)
+            values = target()
             drawn = values[self._num_seeds :]
             levels.append(max(drawn.kthvalue(min(num_elite, len(drawn)))[0].item(), 0.0))
             # Near a minimum above 0 the level falls ever more slowly.

@@ -93,10 +93,10 @@ class Search:
     def _shortfall(self, name: str, offset: float = 0.0) -> Tensor:
         return (self.column(name) - offset) / self._scales[_COLUMNS.index(name)]
 
-    def target(self, name: str, offset: float = 0.0) -> Callable[[Tensor], Tensor]:
+    def target(self, name: str, offset: float = 0.0) -> Callable[[], Tensor]:
         """The allowed designs whose named excess is below `offset`, and that beat the sure ones."""
 
-        def values(_: Tensor) -> Tensor:
+        def values() -> Tensor:
             worst = self._shortfall(name, offset).maximum(self._shortfall("constraint"))
             if (best := self.least_sure_cost(offset)) is None:
                 return worst
@@ -114,7 +114,7 @@ class Search:
         self.population.close_in(self.target("cautious", offset), max_rounds, precision=_PRECISION)
 
     def close_in_on_safest(self) -> None:
-        def values(_: Tensor) -> Tensor:
+        def values() -> Tensor:
             indices, broken = self.column("index").asinh(), self._shortfall("constraint")
             return (indices - indices[broken <= broken.min().relu()].min()).maximum(broken)
 
