@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.models.censoring import CensoredKriging, find_censoring, propagate, tighten
-from botorch_qsi.models.jump_doubt import JumpKriging
 from botorch_qsi.models.kriging import Kriging
 from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.scales import Scales
@@ -132,7 +131,7 @@ class OutputFit:
                 warps=warps,
                 noise=(noise - fitted).relu().numpy(),
             )
-            fit = data.optimise(structure, parameters, max_steps=4)
+            fit = data.optimise(Fit(structure, tuple(parameters), 0, best.surface), max_steps=4)
             if fit.loss >= 1e12:
                 break
             best, parameters = data.at(fit), np.array(fit.parameters)
@@ -140,9 +139,7 @@ class OutputFit:
         self.kernel = kernel.scaled(self._widening**2)
 
     def _kriging(self, z: Tensor, noise: Tensor) -> Kriging:
-        has_jump = self.inputs.regime is not None and not self.inputs.regime.is_fold
-        kind = JumpKriging if has_jump else Kriging
-        return kind(self.kernel, self.X, z, noise, self.new_noise, inputs=self.inputs)
+        return Kriging(self.kernel, self.X, z, noise, self.new_noise, inputs=self.inputs)
 
 
 def _flat(likelihood: RestrictedLikelihood) -> Selection:

@@ -9,16 +9,18 @@ References
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.linalg import lapack
 
+from botorch_qsi.models.jump import NUM_SURFACES, JumpInputs, JumpKernel
 from botorch_qsi.models.kernel import Kernel
-from botorch_qsi.models.scales import InputMap, Regime, Scales, regime_coordinate
+from botorch_qsi.models.scales import Folds, InputMap, Scales, soft_maximum
 from botorch_qsi.models.structure import Fit, Layout, Structure
+from botorch_qsi.models.surface import Surface, draw_surfaces, terms
 from botorch_qsi.models.warp import Warp, WarpFamily
 
 _LONGEST_STEP = 1.5
@@ -50,6 +52,11 @@ class RestrictedLikelihood:
     def _layouts(self) -> dict[Structure, Layout]:
         return {}
 
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """Those of a jump's surface, at each point."""
+        return terms(*map(torch.from_numpy, (self.given, self.bent))).numpy()
+
     def layout(self, structure: Structure) -> Layout:
         if structure not in self._layouts:
             arguments = self.scales.bends, self.is_rich, self.fits_noise
@@ -57,14 +64,17 @@ class RestrictedLikelihood:
         return self._layouts[structure]
 
     def at(self, fit: Fit) -> Evaluation:
-        return Evaluation(self, fit.structure, np.array(fit.parameters))
+        return Evaluation(self, fit.structure, np.array(fit.parameters), fit.surface)
 
-    def optimise(
-        self, structure: Structure, start: np.ndarray, max_steps: int = 40, goal: float = math.inf
-    ) -> Fit:
+    def optimise(self, start: Fit, max_steps: int = 40, goal: float = math.inf) -> Fit:
         """Descend from `start` to a local optimum; or give up, once `goal` is out of reach."""
-        layout, damping = self.layout(structure), 0.3
-        best = Evaluation(self, structure, start.clip(layout.lower, layout.upper))
+        layout, damping = self.layout(start.structure), 0.3
+
+        def evaluate(point: np.ndarray) -> Evaluation:
+            point = point.clip(layout.lower, layout.upper)
+            return Evaluation(self, start.structure, point, start.surface)
+
+        best = evaluate(np.array(start.parameters))
         tolerance = 0.02 if self.is_rich else 2e-4
         gains: list[float] = []
         for _ in range(max_steps * math.isfinite(best.loss)):
@@ -76,25 +86,30 @@ class RestrictedLikelihood:
             step *= _LONGEST_STEP / max(abs(step).max(), _LONGEST_STEP)
             if (promise := -gradient @ step / 2) < tolerance:
                 break
-            trial = Evaluation(self, structure, (point + step).clip(layout.lower, layout.upper))
+            trial = evaluate(point + step)
             gain = best.loss - trial.loss
             damping *= 0.4 if gain > 0.7 * promise else 1.5 if gain > 0 else 6
             if gain > 0:
                 best, gains = trial, [*gains, gain]
                 if len(gains) > 3 and best.loss - 3 * sum(gains[-3:]) > goal:
                     break
-        return Fit(structure, tuple(best.parameters.tolist()), min(best.loss, 1e12))
+        return replace(start, parameters=tuple(best.parameters.tolist()), loss=min(best.loss, 1e12))
 
 
 class Evaluation:
     """The model at one vector of parameters: its loss, and on demand all that follows from it."""
 
     def __init__(
-        self, data: RestrictedLikelihood, structure: Structure, parameters: np.ndarray
+        self,
+        data: RestrictedLikelihood,
+        structure: Structure,
+        parameters: np.ndarray,
+        surface: Surface | None = None,
     ) -> None:
         from botorch_qsi.models.kernel_loops import correlate
 
         self.data, self.structure, self.parameters = data, structure, parameters
+        self.surface = surface
         self.layout = layout = data.layout(structure)
         own = self._own = {kind: parameters[where] for kind, where in layout.at.items()}
         n = len(data.noise)
@@ -104,12 +119,12 @@ class Evaluation:
         self._sharpness = float(np.exp(own["sharpness"].sum()))
         self.planes = own["plane"].reshape(-1, U.shape[1] + 1)
         if len(self.planes):
-            self._sides = np.column_stack([getattr(data, structure.step), np.ones(n)])
+            self._sides = np.column_stack([getattr(data, structure.regime), np.ones(n)])
             self._heights = self._sides @ self.planes.T
-            regime = regime_coordinate(
-                torch.from_numpy(self._heights), self._sharpness, structure.folds > 0
-            )
-            U = np.column_stack([U, regime.numpy()])
+            highest = soft_maximum(torch.from_numpy(self._heights), self._sharpness)
+            U = np.column_stack([U, highest.numpy()])
+        elif surface is not None:
+            U = np.column_stack([U, (data.terms @ surface.weights > 0) - 0.5])
         self.U, self.basis = U, np.column_stack([U, U**2])
         self.variances, self.rates = np.exp(own["variances"]), layout.rates(parameters)
         self.trend = np.exp(own["trend"]).repeat(U.shape[1])
@@ -127,7 +142,7 @@ class Evaluation:
 
         # A complex step gives the warp's derivative exactly.
         self._z, self._log_jacobian = data.warps.apply(structure.tail, own["gap"].sum() + 1e-20j)
-        z = self._z.real
+        self.z = z = self._z.real
         solved = lapack.dpotrs(self._root, np.column_stack([np.ones(n), z]), lower=True)[0]
         self._level = solved[:, 0]
         self.weights = solved[:, 1] - self._level * (solved[:, 1].sum() / self._level.sum())
@@ -138,6 +153,7 @@ class Evaluation:
             + (math.log(abs(self._level.sum())) + z @ self.weights) / 2
             - self._num_contrasts * np.real(self._log_jacobian)
             + self._pull @ (parameters - layout.centre) / 2
+            + (surface.charge if surface else 0)
         )
 
     @cached_property
@@ -208,26 +224,31 @@ class Evaluation:
         shifts = (data.bent - data.given)[:, axes]
         if len(self.planes):
             last, sharpness = self.U[:, -1:], self._sharpness
-            if self.structure.folds:
-                slopes = np.exp(sharpness * (self._heights - last))
-            else:
-                slopes = sharpness * (0.5 - 2 * last**2)
+            slopes = np.exp(sharpness * (self._heights - last))
             by_plane = (slopes[..., None] * self._sides[:, None]).reshape(len(last), -1)
-            by_sharpness = (slopes * self._heights).sum(1) - last[:, 0] * bool(self.structure.folds)
+            by_sharpness = (slopes * self._heights).sum(1) - last[:, 0]
             shifts = np.column_stack([shifts, by_plane, by_sharpness])
             axes = np.append(axes, [len(self.blends)] * (self.planes.size + 1))
         return axes, shifts, slice(at["blends"].start, at["sharpness"].stop)
 
+    @property
+    def kernel(self) -> Kernel:
+        """On the coordinates `U`."""
+        variances, rates, trend = map(torch.from_numpy, (self.variances, self.rates, self.trend))
+        return Kernel(self.structure.nu, variances, rates, trend if len(trend) else None)
+
     def parts(self) -> tuple[Kernel, InputMap, Warp]:
         """The fitted kernel, the coordinates in which it acts, and the output's warp."""
-        variances, rates, trend, blends, planes = map(
-            torch.from_numpy, (self.variances, self.rates, self.trend, self.blends, self.planes)
-        )
-        regime = Regime(
-            planes, self._sharpness, self.structure.step == "bent", self.structure.folds > 0
-        )
-        return (
-            Kernel(self.structure.nu, variances, rates, trend if len(trend) else None),
-            InputMap(self.data.scales, blends, regime if len(planes) else None),
-            self.data.warps.member(self.structure.tail, self._own["gap"].sum()),
-        )
+        data, blends = self.data, torch.from_numpy(self.blends)
+        warp = data.warps.member(self.structure.tail, self._own["gap"].sum())
+        if self.surface is None:
+            planes = torch.from_numpy(self.planes)
+            folds = Folds(planes, self._sharpness, self.structure.regime == "bent")
+            return self.kernel, InputMap(data.scales, blends, folds if len(planes) else None), warp
+        surfaces = torch.from_numpy(draw_surfaces(data.terms, self.surface, NUM_SURFACES))
+        near = np.argsort(abs(data.terms @ self.surface.weights))[: 2 * self.U.shape[1]]
+        U, across = torch.from_numpy(self.U), torch.from_numpy(self.U[near])
+        across[:, -1] *= -1
+        steps = self.weights @ (self.kernel(U, across) - self.kernel(U, U[near])).numpy()
+        kernel = JumpKernel(**vars(self.kernel), size=float(np.median(abs(steps))))
+        return kernel, JumpInputs(data.scales, blends, surfaces=surfaces), warp

@@ -81,26 +81,22 @@ class Scales:
         return given, bent
 
 
-class Regime(NamedTuple):
-    """Where the output changes its regime: it jumps across a plane, or folds along several.
+class Folds(NamedTuple):
+    """The output follows the highest of some planes and 0.
 
     Attributes:
         planes: A row of weights, then an offset, for each.
-        sharpness: The inverse of the width of the change.
+        sharpness: The inverse of the width of a fold.
         is_bent: Whether the planes are flat on the bent scales, or on the given ones.
-        is_fold: Whether the output follows the highest of the planes and 0.
     """
 
     planes: Tensor
     sharpness: float
     is_bent: bool
-    is_fold: bool
 
 
-def regime_coordinate(heights: Tensor, sharpness: float, is_fold: bool) -> Tensor:
-    """A soft maximum of 0 and the `... x k` heights over the planes, or a soft step of size 1."""
-    if not is_fold:
-        return (sharpness * heights[..., 0]).tanh() / 2
+def soft_maximum(heights: Tensor, sharpness: float) -> Tensor:
+    """Of 0 and the `... x k` heights."""
     total = torch.zeros_like(heights[..., 0])
     for own in (sharpness * heights).unbind(-1):
         total = torch.logaddexp(total, own)
@@ -109,23 +105,23 @@ def regime_coordinate(heights: Tensor, sharpness: float, is_fold: bool) -> Tenso
 
 @dataclass(frozen=True, eq=False)
 class InputMap:
-    """Fitted coordinates: one for each input as built, and one more for any change of regime.
+    """Fitted coordinates: one for each input as built, and one more for any folds.
 
     Attributes:
         scales: The two scales of each input.
         blends: The share of the bent scale in each coordinate.
-        regime: The change of regime.
+        folds: The folds.
     """
 
     scales: Scales
     blends: Tensor
-    regime: Regime | None = None
+    folds: Folds | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         given, bent = self.scales.both(X)
         U = given if bent is given else torch.lerp(given, bent, self.blends)
-        if self.regime is None:
+        if self.folds is None:
             return U
-        planes, sharpness, is_bent, is_fold = self.regime
+        planes, sharpness, is_bent = self.folds
         heights = (bent if is_bent else given) @ planes[:, :-1].T + planes[:, -1]
-        return torch.cat([U, regime_coordinate(heights, sharpness, is_fold)[..., None]], dim=-1)
+        return torch.cat([U, soft_maximum(heights, sharpness)[..., None]], dim=-1)

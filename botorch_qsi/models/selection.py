@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from botorch_qsi.models.jumps import best_folds, best_plane
+from botorch_qsi.models.regimes import best_folds, best_plane, regroup
 from botorch_qsi.models.reml import RestrictedLikelihood
 from botorch_qsi.models.structure import Fit, Structure
+from botorch_qsi.models.surface import Surface
 from botorch_qsi.utils.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
@@ -44,6 +45,11 @@ class Selection:
         fits = [
             {**fit.structure._asdict(), "nu": str(fit.structure.nu)}
             | {"parameters": list(fit.parameters), "loss": fit.loss}
+            | (
+                {"surface": [*map(list, fit.surface[:2]), fit.surface.charge]}
+                if fit.surface
+                else {}
+            )
             for fit in self.fits
         ]
         return {"fits": fits, "searched_at": self.searched_at}
@@ -57,15 +63,20 @@ class Selection:
                     bool(fit["additive"]),
                     str(fit["tail"]),
                     int(fit["scales"]),
-                    str(fit.get("step", "none")),
+                    str(fit.get("regime", "none")),
                     int(fit.get("folds", 0)),
                 ),
                 tuple(map(float, fit["parameters"])),
                 float(fit["loss"]),
+                _read_surface(*fit["surface"]) if "surface" in fit else None,
             )
             for fit in record["fits"]
         )
         return cls(fits, int(record["searched_at"]))
+
+
+def _read_surface(weights: list[float], variances: list[float], charge: float) -> Surface:
+    return Surface(tuple(map(float, weights)), tuple(map(float, variances)), float(charge))
 
 
 class Search:
@@ -81,7 +92,7 @@ class Search:
         known = [fit for fit in (previous.fits if previous else ()) if self._admits(fit)]
         for fit in known[:_MAX_RIVALS]:
             if self._score(fit) <= self._score(known[0]) + _RIVAL_MARGIN:
-                self._try(fit.structure, np.array(fit.parameters))
+                self._resume(fit)
         searched_at = previous.searched_at if previous and known else 0
         if not searched_at <= num_observations < _GROWTH_BETWEEN_SEARCHES * searched_at:
             (self._search_rich if self.likelihood.is_rich else self._search_plain)()
@@ -122,7 +133,7 @@ class Search:
             for structure in self._neighbours(best.structure):
                 if structure not in self._visited:
                     for start in self._starts_from(best, structure):
-                        self._try(structure, start)
+                        self._try(structure, start, best.surface)
                 if self._best() is not best and self._score(self._best()) < self._score(best) - 3:
                     break
 
@@ -135,31 +146,39 @@ class Search:
         if structure.scales == 1 and structure.nu == 2.5:
             # What one term can only call rough may be smooth at two scales.
             yield structure._replace(scales=2, nu=math.inf)
-        yield structure._replace(step="none", folds=0)
+        yield structure._replace(regime="none", folds=0)
 
     def _try_regimes(self) -> None:
         """Look for a jump or folds in what a model too smooth to follow them leaves unexplained."""
         likelihood, blends = self.likelihood, self._blends(self._best())
+        noisy = replace(likelihood, noise=likelihood.noise + 1e-2)
         # A change of regime is flat on the scales on which the rest is simplest.
-        for tail, step in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
+        for tail, flat in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
             smooth = Structure(2.5, tail=tail)
-            start = self._fresh_start(smooth, 0.7, float(step == "bent"))
+            start = self._fresh_start(smooth, 0.7, float(flat == "bent"))
             start[likelihood.layout(smooth).at["variances"]] = -3.0
-            noisy = replace(likelihood, noise=likelihood.noise + 1e-2)
-            rough = noisy.at(Fit(smooth, tuple(start), 0))
-            data = getattr(likelihood, step), rough.precision, rough.weights
+            rough = noisy.at(Fit(smooth, tuple(start)))
+            data = getattr(likelihood, flat), rough.precision, rough.weights
+            plane, gain = best_plane(*data)
+            if gain > _FOLD_CHARGE * plane.size:
+                weights = np.zeros(likelihood.terms.shape[1])
+                weights[: self.dim], weights[-1] = plane[:-1], plane[-1]
+                weights[self.dim : 2 * self.dim] = plane[:-1] * (flat == "given")
+                structure = smooth._replace(regime="jump")
+                start = self._fresh_start(structure, 0.7, blends)
+                start[likelihood.layout(structure).at["variances"]] = -3.0
+                fit = Fit(structure, tuple(start), surface=Surface(tuple(weights), (), 0.0))
+                if moved := regroup(noisy, fit):
+                    self._resume(likelihood.optimise(moved, 10))
             counts = range(1, min(_MAX_FOLDS + 1, len(likelihood.noise) // (3 * self.dim + 3)))
-            found = {count: best_folds(*data, count) for count in counts} | {0: best_plane(*data)}
-            gains = {n: found[n][1] - _FOLD_CHARGE * found[n][0].size for n in found}
-            for count in {0, max(counts, key=gains.__getitem__, default=0)}:
-                if gains[count] > 0:
-                    structure = smooth._replace(step=step, folds=count)
-                    start = self._fresh_start(
-                        structure, 0.3, blends if not count else float(step == "bent")
-                    )
-                    at = likelihood.layout(structure).at
-                    start[at["plane"]], start[at["sharpness"]] = found[count][0].ravel(), 3.5
-                    self._try(structure, start)
+            found = [best_folds(*data, count) for count in counts]
+            gains = [gain - _FOLD_CHARGE * planes.size for planes, gain in found]
+            if max(gains, default=0) > 0:
+                planes = found[int(np.argmax(gains))][0]
+                structure = smooth._replace(regime=flat, folds=len(planes))
+                start = self._fresh_start(structure, 0.3, float(flat == "bent"))
+                start[likelihood.layout(structure).at["plane"]] = planes.ravel()
+                self._try(structure, start)
 
     def _blends(self, fit: Fit) -> np.ndarray:
         return np.array(fit.parameters[self.likelihood.layout(fit.structure).at["blends"]])
@@ -197,15 +216,29 @@ class Search:
         else:
             yield start
 
-    def _try(self, structure: Structure, start: np.ndarray) -> None:
+    def _resume(self, fit: Fit) -> None:
+        """Go on from a fit. With a jump, regroup the runs and refit in turn."""
+        if fit.surface is None:
+            self._try(fit.structure, np.array(fit.parameters))
+            return
+        for round_ in range(4):
+            if (moved := regroup(self.likelihood, fit)) is None:
+                break
+            if round_ and (self.likelihood.at(moved).U == self.likelihood.at(fit).U).all():
+                break
+            fit = self._try(moved.structure, np.array(moved.parameters), moved.surface)
+
+    def _try(self, structure: Structure, start: np.ndarray, surface: Surface | None = None) -> Fit:
         goal, is_rich = math.inf, self.likelihood.is_rich
         if self.fits and is_rich:
             goal = (
                 self._score(self._best()) + _RIVAL_MARGIN - self.likelihood.layout(structure).cost
             )
-        fit = self.likelihood.optimise(structure, start, 40 if is_rich else 100, goal)
+        fit = Fit(structure, tuple(start), surface=surface if structure.regime == "jump" else None)
+        fit = self.likelihood.optimise(fit, 40 if is_rich else 100, goal)
         if structure not in self.fits or fit.loss < self.fits[structure].loss:
             self.fits[structure] = fit
+        return fit
 
     def _best(self) -> Fit:
         return min(self.fits.values(), key=self._score)
@@ -215,13 +248,15 @@ class Search:
 
     def _admits(self, fit: Fit) -> bool:
         """Whether a fit from another model can serve as a start here."""
-        nu, _, tail, scales, step, folds = fit.structure
+        nu, _, tail, scales, regime, folds = fit.structure
+        sizes = [self.likelihood.terms.shape[1]] * 2 if regime == "jump" else []
         return (
             nu in SMOOTHNESSES
             and tail in self.tails
-            and 0 <= folds <= _MAX_FOLDS * (step != "none")
+            and folds in (range(1, _MAX_FOLDS + 1) if regime in ("given", "bent") else (0,))
             and scales in (1, 2)
-            and step in ("none", "given", "bent")
+            and regime in ("none", "jump", "given", "bent")
+            and [*map(len, (fit.surface or ())[:2])] == sizes
             and (self.likelihood.is_rich or fit.structure == Structure(nu))
             and len(fit.parameters) == len(self.likelihood.layout(fit.structure).centre)
         )

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_qsi.models.surface import Surface
+
 
 class Structure(NamedTuple):
     """The discrete choices of a model."""
@@ -17,17 +19,18 @@ class Structure(NamedTuple):
     additive: bool = False  # adds a one-dimensional term for each input
     tail: str = "none"  # which tail of the output is compressed
     scales: int = 1  # terms in all the inputs, each with its own variance and ranges
-    step: str = "none"  # on which scales, "given" or "bent", the output jumps across a plane
-    folds: int = 0  # if any, it does not jump but is the worst of this many more modes
+    regime: str = "none"  # "jump", or the scales on which any folds are flat: "given" or "bent"
+    folds: int = 0  # the output is the worst of this many more modes
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A structure with its fitted parameters, in the order of its `Layout`."""
+    """A structure, its fitted parameters in the order of its `Layout`, and any jump's surface."""
 
     structure: Structure
     parameters: tuple[float, ...]
-    loss: float
+    loss: float = 0.0
+    surface: Surface | None = None
 
 
 class Layout:
@@ -38,7 +41,7 @@ class Layout:
     - `variances` and `ranges` of the kernel's terms, for inputs about 1 wide;
     - `trend`: the variances of the linear and of the quadratic coefficients;
     - `blends`: the share of the bent scale, for each input that has one;
-    - `plane` and `sharpness` of the jump, or a plane for each fold;
+    - a `plane` for each fold, and their `sharpness`;
     - `gap`, the strength of the warp, and `noise`, a variance.
 
     Attributes:
@@ -47,9 +50,9 @@ class Layout:
     """
 
     def __init__(self, structure: Structure, bends: np.ndarray, rich: bool, noisy: bool) -> None:
-        dim, has_step = len(bends), structure.step != "none"
+        dim = len(bends)
         full, extra = structure.scales, dim * structure.additive
-        size = dim + has_step
+        size = dim + (structure.regime != "none")
         self.used = np.concatenate([np.ones((full, size), bool), np.eye(extra, size, dtype=bool)])
         # Ranges grow with the root of the dimension, as distances do.
         usual = math.log(0.4 * math.sqrt(dim))
@@ -63,8 +66,8 @@ class Layout:
             "trend": [(-12, 6, math.log(6 / dim), 3, 1.5)] * rich
             + [(-16, 6, math.log(3 / dim), 4, 1.5)] * rich,
             "blends": [(0, 1, 0.7, 0.6, 0.6)] * int(bends.sum()),
-            "plane": [(-4, 4, 0, 0.7, 0.7)] * size * max(has_step, structure.folds),
-            "sharpness": [(0, 7, 2.5 + bool(structure.folds), 1, 1.5)] * has_step,
+            "plane": [(-4, 4, 0, 0.7, 0.7)] * size * structure.folds,
+            "sharpness": [(0, 7, 3.5, 1, 1.5)] * bool(structure.folds),
             "gap": [(-7, 5, 0, 2.5, 2.5)] * (structure.tail not in ("none", "log")),
             "noise": [(-18, 1, -4, 4, 4)] * noisy,
         }  # fmt: skip
@@ -74,6 +77,7 @@ class Layout:
         self.lower, self.upper, self.centre = table[:3]
         self._precisions = rich / table[3:] ** 2
         self.cost = 0.5 * (len(self.centre) + (structure.tail != "none")) + 1.0 * len(rows["plane"])
+        self.cost += 1.0 * size * (structure.regime == "jump")
 
     def precisions(self, parameters: np.ndarray) -> np.ndarray:
         """Of each parameter's prior, on the side of its mean where the parameter lies."""

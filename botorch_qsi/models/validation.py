@@ -14,7 +14,7 @@ import numpy as np
 from botorch_qsi.models.reml import Evaluation
 
 # For the choice of a structure, which the leverages leave out. Set on the tuning problems.
-_ALLOWANCE = 1.15
+_ALLOWANCE = 1.3
 _MAX_LEVERAGE, _MAX_SCORE = 3.0, 8.0
 
 

@@ -1,11 +1,19 @@
-"""Find the planes along which a jump or folds would best explain what a smooth model cannot."""
+"""Find where a jump or folds would best explain what a smooth model cannot."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import torch
+
+from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
+from botorch_qsi.models.structure import Fit
+from botorch_qsi.models.surface import fit_surface
 
 _NUM_PLANES, _NUM_ROUNDS, _NUM_KEPT = 400, 6, 12
 _NUM_STARTS = 24
+_MAX_MOVES, _MAX_ODDS = 8, 4.0
 
 
 def best_plane(
@@ -37,6 +45,47 @@ def best_plane(
         planes = np.concatenate([kept, kept[rng.integers(_NUM_KEPT, size=_NUM_PLANES)] + moves])
         planes /= np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
     return kept[0], float(gains[order[0]])
+
+
+def regroup(likelihood: RestrictedLikelihood, fit: Fit) -> Fit | None:
+    """The fit with a new surface, once runs have moved to the side of its jump that suits them.
+
+    `None` if no run is left on one side.
+    """
+    model, dim = likelihood.at(fit), likelihood.given.shape[1]
+    assert fit.surface is not None
+    U, slopes = model.U.copy(), np.array(fit.surface.weights[:dim])
+    if model.loss == np.inf or not np.ptp(U[:, -1]):
+        return None
+    surface, odds = fit_surface(likelihood.terms, 2 * U[:, -1], slopes)
+    odds = odds.clip(-_MAX_ODDS, _MAX_ODDS)
+    for _ in range(_MAX_MOVES):
+        gains = _gains_across(model, U) - odds
+        if not gains[run := gains.argmax()] > 0:
+            break
+        U[run, -1], odds[run] = -U[run, -1], -odds[run]
+    if not np.ptp(U[:, -1]):
+        return None
+    if (U != model.U).any():
+        surface = fit_surface(likelihood.terms, 2 * U[:, -1], np.array(surface.weights[:dim]))[0]
+    return replace(fit, surface=surface)
+
+
+def _gains_across(model: Evaluation, U: np.ndarray) -> np.ndarray:
+    """The rise in each run's log-density given the others, were it on the jump's other side."""
+    here, across = torch.from_numpy(U), torch.from_numpy(U * [*[1] * (U.shape[1] - 1), -1])
+    noise = model.data.noise + model.fitted_noise + 1e-11 * model.variances.sum()
+    # A wide prior stands in for the unknown constant.
+    own, crossed = (model.kernel(here, other).numpy() + 10 for other in (here, across))
+    precision = np.linalg.inv(own + np.diag(noise))
+    weights, solved, diagonal = precision @ model.z, precision @ crossed, precision.diagonal()
+    errors = model.z - weights @ crossed + solved.diagonal() * weights / diagonal
+    variances = model.kernel.diagonal(across).numpy() + 10 - (crossed * solved).sum(0)
+    variances = (variances + solved.diagonal() ** 2 / diagonal).clip(0) + noise
+    # The kernel was fitted to these sides, so heavy tails keep it from being too sure of them.
+    before, after = weights**2 / diagonal.clip(1e-300), errors**2 / variances
+    gains = 4.5 * np.log((8 + before) / (8 + after)) - np.log(variances * abs(diagonal)) / 2
+    return np.asarray(gains)
 
 
 def best_folds(
