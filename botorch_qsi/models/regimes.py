@@ -11,40 +11,49 @@ from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.structure import Fit
 from botorch_qsi.models.surface import fit_surface
 
-_NUM_PLANES, _NUM_ROUNDS, _NUM_KEPT = 400, 6, 12
-_NUM_STARTS = 24
+_NUM_PLANES, _NUM_STARTS, _NUM_ROUNDS = 64, 24, 12
 _MAX_MOVES, _MAX_ODDS = 8, 4.0
 
 
-def best_plane(
-    U: np.ndarray, precision: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """A plane's unit normal and offset, and the fall in the loss from a step across it.
+def best_plane(U: np.ndarray, precision: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, float]:
+    """A plane across which the outputs jump, as a unit normal and an offset, and the gain in nats.
+
+    From many starts, it fits a soft step whose size is linear in the inputs, by Gauss-Newton, and
+    hardens it as it goes. A hard step would show nothing until nearly every run was on its side.
 
     Args:
         U: `n x d` points.
-        precision: The smooth model's `n x n` precision, P.
-        weights: P times the outputs.
+        precision: The `n x n` precision of a smooth model, which explains the rest.
+        z: The outputs.
     """
     (n, dim), rng = U.shape, np.random.default_rng(len(U))
-    # Few inputs decide a change of regime, so most normals start sparse.
-    normals = rng.standard_normal((3 * _NUM_PLANES, dim))
-    normals *= rng.random(normals.shape) < rng.random((len(normals), 1))
-    normals[np.arange(len(normals)), rng.integers(dim, size=len(normals))] += 1
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    through = (U[rng.integers(n, size=len(normals))] + U[rng.integers(n, size=len(normals))]) / 2
-    planes = np.column_stack([normals, -(normals * through).sum(1)])
-    for round_ in range(_NUM_ROUNDS + 1):
-        sides = (U @ planes[:, :-1].T + planes[:, -1] > 0).astype(float)
-        gains = (weights @ sides) ** 2 / ((precision @ sides * sides).sum(0) + 1e-3) / 2
-        gains[np.minimum(sides.sum(0), n - sides.sum(0)) < 2] = 0
-        order = np.argsort(-gains, kind="stable")[:_NUM_KEPT]
-        kept = planes[order]
-        moves = rng.standard_normal((_NUM_PLANES, dim + 1)) * [*[1] * dim, 0.3]
-        moves *= (rng.random(moves.shape) < 0.5) * 0.4 * 0.7**round_
-        planes = np.concatenate([kept, kept[rng.integers(_NUM_KEPT, size=_NUM_PLANES)] + moves])
+    sides, (spectrum, axes) = np.column_stack([U, np.ones(n)]), np.linalg.eigh(precision)
+    root, unit = axes * np.sqrt(spectrum.clip(0)), np.eye(dim + 1)
+    target, ridge = z @ root, np.diag([2.0] * dim + [0.1])
+
+    def whitened(factors: np.ndarray) -> np.ndarray:
+        return ((factors[:, None] * sides.T).reshape(-1, n) @ root).reshape(len(factors), -1, n)
+
+    planes = rng.standard_normal((_NUM_PLANES, dim + 1))
+    planes[:, -1] = -0.7 * (planes[:, :-1] * U[rng.integers(n, size=_NUM_PLANES)]).sum(1)
+    for sharpness in [*np.geomspace(5, 150, 14), 1e9]:
         planes /= np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
-    return kept[0], float(gains[order[0]])
+        steps = np.tanh(sharpness * planes @ sides.T) / 2
+        features = whitened(steps)
+        gram = features @ features.mT + ridge
+        sizes = np.linalg.solve(gram, features @ target[:, None])
+        residuals = target - (sizes.mT @ features)[:, 0]
+        if sharpness < 1e9:
+            slopes = whitened(sizes[..., 0] @ sides.T * sharpness * (0.5 - 2 * steps**2))
+            crossed, own = features @ slopes.mT, slopes @ slopes.mT
+            damping = 1e-3 * np.einsum("sii->s", own)[:, None, None] + 1e-6
+            own += damping * unit + 1e4 * planes[:, :, None] * planes[:, None]
+            own -= crossed.mT @ np.linalg.solve(gram, crossed)
+            moves = np.linalg.solve(own, slopes @ residuals[..., None])[..., 0]
+            lengths = np.linalg.norm(moves, axis=1, keepdims=True) * sharpness**0.5 / 1.5
+            planes += moves / lengths.clip(1)
+    losses = (residuals @ target).clip(1e-300)
+    return planes[losses.argmin()], n / 2 * float(np.log(target @ target / losses.min() + 1e-300))
 
 
 def regroup(likelihood: RestrictedLikelihood, fit: Fit) -> Fit | None:
@@ -89,7 +98,7 @@ def _gains_across(model: Evaluation, U: np.ndarray) -> np.ndarray:
 
 
 def best_folds(
-    U: np.ndarray, precision: np.ndarray, weights: np.ndarray, count: int
+    U: np.ndarray, precision: np.ndarray, z: np.ndarray, count: int
 ) -> tuple[np.ndarray, float]:
     """`count` planes whose maximum with 0 best explains the outputs, and the fall in the loss.
 
@@ -98,9 +107,10 @@ def best_folds(
     """
     (n, dim), rng = U.shape, np.random.default_rng(len(U))
     sides, size = np.column_stack([U, np.ones(n)]), count * (dim + 1)
+    weights = precision @ z
     signs = np.resize([1.0, -1.0], _NUM_STARTS)[:, None, None]
     planes = rng.standard_normal((_NUM_STARTS, dim + 1, count)) * [*[[1]] * dim, [0.1]]
-    for _ in range(2 * _NUM_ROUNDS):
+    for _ in range(_NUM_ROUNDS):
         heights = sides @ planes
         is_own = heights >= np.maximum(heights.max(-1, keepdims=True), 0)
         features = (sides[:, :, None] * is_own[:, :, None]).reshape(-1, n, size)

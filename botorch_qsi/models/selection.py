@@ -20,7 +20,7 @@ SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
 _MAX_RIVALS, _MAX_FOLDS = 2, 3
-_FOLD_CHARGE = 0.7  # nats that each weight of a plane must gain at first sight
+_PLANE_CHARGE = 0.7  # nats that each weight of a plane must gain at first sight
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,7 @@ class Search:
         self.tails = likelihood.warps.tails if likelihood.is_rich and may_warp else ("none",)
         self.fits: dict[Structure, Fit] = {}
         self._visited: set[Structure] = set()
+        self._blurred = replace(likelihood, noise=likelihood.noise + 1e-2)
 
     def run(self, previous: Selection | None, num_observations: int) -> Selection:
         known = [fit for fit in (previous.fits if previous else ()) if self._admits(fit)]
@@ -150,35 +151,45 @@ class Search:
 
     def _try_regimes(self) -> None:
         """Look for a jump or folds in what a model too smooth to follow them leaves unexplained."""
-        likelihood, blends = self.likelihood, self._blends(self._best())
-        noisy = replace(likelihood, noise=likelihood.noise + 1e-2)
+        blends = self._blends(self._best())
         # A change of regime is flat on the scales on which the rest is simplest.
         for tail, flat in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
-            smooth = Structure(2.5, tail=tail)
-            start = self._fresh_start(smooth, 0.7, float(flat == "bent"))
-            start[likelihood.layout(smooth).at["variances"]] = -3.0
-            rough = noisy.at(Fit(smooth, tuple(start)))
-            data = getattr(likelihood, flat), rough.precision, rough.weights
-            plane, gain = best_plane(*data)
-            if gain > _FOLD_CHARGE * plane.size:
-                weights = np.zeros(likelihood.terms.shape[1])
-                weights[: self.dim], weights[-1] = plane[:-1], plane[-1]
-                weights[self.dim : 2 * self.dim] = plane[:-1] * (flat == "given")
-                structure = smooth._replace(regime="jump")
-                start = self._fresh_start(structure, 0.7, blends)
-                start[likelihood.layout(structure).at["variances"]] = -3.0
-                fit = Fit(structure, tuple(start), surface=Surface(tuple(weights), (), 0.0))
-                if moved := regroup(noisy, fit):
-                    self._resume(likelihood.optimise(moved, 10))
-            counts = range(1, min(_MAX_FOLDS + 1, len(likelihood.noise) // (3 * self.dim + 3)))
-            found = [best_folds(*data, count) for count in counts]
-            gains = [gain - _FOLD_CHARGE * planes.size for planes, gain in found]
-            if max(gains, default=0) > 0:
-                planes = found[int(np.argmax(gains))][0]
-                structure = smooth._replace(regime=flat, folds=len(planes))
-                start = self._fresh_start(structure, 0.3, float(flat == "bent"))
-                start[likelihood.layout(structure).at["plane"]] = planes.ravel()
-                self._try(structure, start)
+            self._try_jump(tail, flat, blends)
+            self._try_folds(tail, flat)
+
+    def _smoothed(
+        self, structure: Structure, flat: str, stretch: float, variance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points on these scales, a smooth model's precision, and its outputs."""
+        start = self._fresh_start(structure, stretch, float(flat == "bent"))
+        start[0] = variance
+        model = self._blurred.at(Fit(structure, tuple(start)))
+        return getattr(self.likelihood, flat), model.precision, model.z
+
+    def _try_jump(self, tail: str, flat: str, blends: np.ndarray) -> None:
+        plane, gain = best_plane(*self._smoothed(Structure(math.inf, tail=tail), flat, 1.2, 0.0))
+        if gain < 2 * _PLANE_CHARGE * plane.size:
+            return
+        weights = np.zeros(self.likelihood.terms.shape[1])
+        weights[: self.dim], weights[-1] = plane[:-1], plane[-1]
+        weights[self.dim : 2 * self.dim] = plane[:-1] * (flat == "given")
+        structure = Structure(math.inf, tail=tail, regime="jump")
+        start = self._fresh_start(structure, 1.0, blends)
+        fit = Fit(structure, tuple(start), surface=Surface(tuple(weights), (), 0.0))
+        if moved := regroup(self._blurred, self._blurred.optimise(fit, 3)):
+            self._resume(self.likelihood.optimise(moved, 10))
+
+    def _try_folds(self, tail: str, flat: str) -> None:
+        data = self._smoothed(Structure(2.5, tail=tail), flat, 0.7, -3.0)
+        counts = range(1, min(_MAX_FOLDS + 1, len(self.likelihood.noise) // (3 * self.dim + 3)))
+        found = [best_folds(*data, count) for count in counts]
+        gains = [gain - _PLANE_CHARGE * planes.size for planes, gain in found]
+        if max(gains, default=0) > 0:
+            planes = found[int(np.argmax(gains))][0]
+            structure = Structure(2.5, tail=tail, regime=flat, folds=len(planes))
+            start = self._fresh_start(structure, 0.3, float(flat == "bent"))
+            start[self.likelihood.layout(structure).at["plane"]] = planes.ravel()
+            self._try(structure, start)
 
     def _blends(self, fit: Fit) -> np.ndarray:
         return np.array(fit.parameters[self.likelihood.layout(fit.structure).at["blends"]])
