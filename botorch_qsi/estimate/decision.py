@@ -11,7 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from botorch_qsi.estimate.verdicts import Judge, Verdicts
-from botorch_qsi.integration.targets import Objective, Search
+from botorch_qsi.integration.targets import Objective, Search, allowed
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import design_values
 
@@ -77,13 +77,6 @@ def _chosen(judge: Judge, x: Tensor, cost: float | None) -> ChosenDesign:
     return ChosenDesign(x.clone(), values, cost, tau, (low, high), membership.item(), problem)
 
 
-def _allowed(search: Search) -> Tensor:
-    rows = (search.column("constraint") <= 0).nonzero()[:, 0]
-    if not len(rows):
-        raise ValueError("`constraint` is above 0 at every design that was tried.")
-    return rows
-
-
 def best_design(judge: Judge, objective: Objective, confidence: float) -> ChosenDesign:
     """Close in by a quick margin, and let π itself choose along the trade of cost against it."""
     caution = float(special.ndtri(confidence))
@@ -92,7 +85,7 @@ def best_design(judge: Judge, objective: Objective, confidence: float) -> Chosen
     offset, best = 0.0, None
     for num_rounds in (30, 4):
         search.close_in_on_cheapest(offset, num_rounds)
-        rows = _allowed(search)
+        rows = allowed(search.column("constraint")).nonzero()[:, 0]
         excesses, costs = search.column("cautious"), search.column("cost")
         rows = rows[np.lexsort((excesses[rows].numpy(), costs[rows].numpy()))]
         front = rows[excesses[rows] <= excesses[rows].cummin(0).values]
@@ -143,7 +136,7 @@ def safest_design(judge: Judge, objective: Objective) -> ChosenDesign:
     """Close in on the greatest reliability index, and let τ itself choose among the best."""
     search = Search(judge.sums, objective, np.random.default_rng([judge.seed, 4]), 1024, 128)
     search.close_in_on_safest()
-    rows = _allowed(search)
+    rows = allowed(search.column("constraint")).nonzero()[:, 0]
     rows = rows[search.column("index")[rows].argsort(stable=True)]
     ranks = (torch.logspace(0, np.log10(len(rows) + 1), 2 * _NUM_TRIED).long() - 1).unique()
     x = search.population.x[rows[ranks.clamp_max(len(rows) - 1)]]

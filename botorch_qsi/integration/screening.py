@@ -17,7 +17,7 @@ from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.measures import misclassification
 from botorch_qsi.integration.modes import Margins
 from botorch_qsi.integration.sums import Sums, merge
-from botorch_qsi.integration.targets import HOPE, Objective, Search
+from botorch_qsi.integration.targets import HOPE, Objective, Search, allowed
 from botorch_qsi.utils.points import in_chunks, product_points, subsample
 
 _FEWEST_SEEN = 0.03  # a set under this share of the box is left to particles
@@ -47,9 +47,7 @@ def weighted_designs(
     population.close_in(search.target("central"), 4 if objective.has_cost else 12, 0)
     x, weights = population.draw(size, last_share=0.25)
     costs, constraints = objective(x)
-    is_wanted = constraints <= 0
-    if not is_wanted.any():
-        raise ValueError("`constraint` is above 0 at every design that was tried.")
+    is_wanted = allowed(constraints)
     if (best := search.least_sure_cost()) is not None and (is_wanted & (costs < best)).any():
         is_wanted &= costs < best
         weights = weights * (best - costs) / (best - costs[is_wanted].min())

@@ -38,6 +38,13 @@ class Objective:
         return costs[:, 0], limits.amax(-1)
 
 
+def allowed(constraints: Tensor) -> Tensor:
+    """Which designs a constraint allows. It must allow some."""
+    if not (constraints <= 0).any():
+        raise ValueError("`constraint` is above 0 at every design that was tried.")
+    return constraints <= 0
+
+
 class Search:
     """A population whose designs are measured by their margins, costs and constraints.
 
@@ -61,12 +68,13 @@ class Search:
         num_s: int = 128,
         caution: float = 1.3,
     ) -> None:
+        self._has_cost = False  # until the first designs are measured, there is none to beat
+
         def measure(x: Tensor) -> Tensor:
             margins, (costs, constraints) = sums.margins(x), objective(x)
             # Only the margins of designs that could be chosen are worth refining.
-            best = self.least_sure_cost() if hasattr(self, "population") else None
             matters = constraints <= 0
-            if best is not None:
+            if (best := self.least_sure_cost()) is not None:
                 matters &= self._scales[_COLUMNS.index("cost")] / 20 > costs - best
             margins[matters] = sums.refine(x[matters], margins[matters], HOPE, num_s)
             excesses = [margins.excess(own) for own in (-HOPE, 0.0, caution)]
@@ -105,10 +113,10 @@ class Search:
         return values
 
     def least_sure_cost(self, offset: float = 0.0) -> float | None:
-        is_sure = (self.column("cautious") <= offset) & (self.column("constraint") <= 0)
-        if not (self._has_cost and is_sure.any()):
+        if not self._has_cost:
             return None
-        return self.column("cost")[is_sure].min().item()
+        is_sure = (self.column("cautious") <= offset) & (self.column("constraint") <= 0)
+        return self.column("cost")[is_sure].min().item() if is_sure.any() else None
 
     def close_in_on_cheapest(self, offset: float, max_rounds: int) -> None:
         self.population.close_in(self.target("cautious", offset), max_rounds, precision=_PRECISION)

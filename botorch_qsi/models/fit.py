@@ -42,8 +42,8 @@ def fit_surrogate(
         train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.
         noisy: Estimate a noise variance for each output, on top of any `train_Yvar`. It is
             also estimated when results at a repeated point disagree.
-        family: `"auto"` chooses the inputs' scales, a trend, the kernel, a jump and a warp of
-            the output, and widens the posterior as far as cross-validation asks.
+        family: `"auto"` chooses the inputs' scales, a trend, the kernel, ridges, folds or a
+            jump, and a warp. It widens the posterior as far as cross-validation asks.
             `"paper"` is the paper's model: one Matérn kernel, of which the smoothness is chosen.
         warm_start: The previous step's model. The fit starts from its parameters, and searches
             afresh only once the data have grown by a tenth.
@@ -70,9 +70,9 @@ def fit_surrogate(
     if not isinstance(warm_start, list | tuple | None):
         raise ValueError("`warm_start` must be a model that `fit_surrogate` returned.")
     check_units(problem, X, "train_X")
-    is_near = widths_outside(problem.as_built(X), problem.as_built(problem.bounds)) < _FARTHEST
-    if not problem.space.tolerances and is_near.all(-1).sum() > 1:
-        X, Y, Yvar = (table[is_near.all(-1)] for table in (X, Y, Yvar))
+    is_near = (widths_outside(X, problem.bounds) < _FARTHEST).all(-1)
+    if not problem.space.tolerances and is_near.sum() > 1:
+        X, Y, Yvar = X[is_near], Y[is_near], Yvar[is_near]
 
     previous, chosen = dict(enumerate(warm_start or ())), FAMILIES[family]
     scales = Scales(problem, by_mass=chosen.is_rich)

@@ -1,59 +1,82 @@
-"""Find where a jump or folds would best explain what a smooth model cannot."""
+"""Starts for the fits that a local search would never find: jumps, folds and ridges."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from botorch_qsi.models.planes import best_folds, best_plane
 from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
-from botorch_qsi.models.structure import Fit
-from botorch_qsi.models.surface import fit_surface
+from botorch_qsi.models.structure import MAX_PLANES, Fit, Structure
+from botorch_qsi.models.surface import Surface, fit_surface
 
-_NUM_PLANES, _NUM_STARTS, _NUM_ROUNDS = 64, 24, 12
+_PLANE_CHARGE = 0.7  # nats that each weight of a plane must gain at first sight
 _MAX_MOVES, _MAX_ODDS = 8, 4.0
 
 
-def best_plane(U: np.ndarray, precision: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, float]:
-    """A plane across which the outputs jump, as a unit normal and an offset, and the gain in nats.
+def _smoothed(
+    likelihood: RestrictedLikelihood,
+    structure: Structure,
+    flat: str,
+    stretch: float,
+    variance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points on these scales, and the precision and outputs of a model too smooth for them."""
+    start = likelihood.layout(structure).start(stretch, float(flat == "bent"))
+    start[0] = variance
+    model = likelihood.blurred.at(Fit(structure, tuple(start)))
+    return getattr(likelihood, flat), model.precision, model.z
 
-    From many starts, it fits a soft step whose size is linear in the inputs, by Gauss-Newton, and
-    hardens it as it goes. A hard step would show nothing until nearly every run was on its side.
 
-    Args:
-        U: `n x d` points.
-        precision: The `n x n` precision of a smooth model, which explains the rest.
-        z: The outputs.
-    """
-    (n, dim), rng = U.shape, np.random.default_rng(len(U))
-    sides, (spectrum, axes) = np.column_stack([U, np.ones(n)]), np.linalg.eigh(precision)
-    root, unit = axes * np.sqrt(spectrum.clip(0)), np.eye(dim + 1)
-    target, ridge = z @ root, np.diag([2.0] * dim + [0.1])
+def jump_start(
+    likelihood: RestrictedLikelihood, tail: str, flat: str, blends: np.ndarray
+) -> Fit | None:
+    """With a jump near a plane on the scales `flat`, if there is a sign of one."""
+    plane, gain = best_plane(*_smoothed(likelihood, Structure(math.inf, tail=tail), flat, 1.2, 0.0))
+    if gain < 2 * _PLANE_CHARGE * plane.size:
+        return None
+    weights, dim = np.zeros(likelihood.terms.shape[1]), len(plane) - 1
+    weights[:dim], weights[-1] = plane[:-1], plane[-1]
+    weights[dim : 2 * dim] = plane[:-1] * (flat == "given")
+    structure = Structure(math.inf, tail=tail, regime="jump")
+    start = likelihood.layout(structure).start(1.0, blends)
+    fit = Fit(structure, tuple(start), surface=Surface(tuple(weights), (), 0.0))
+    moved = regroup(likelihood.blurred, likelihood.blurred.optimise(fit, 3))
+    return moved and likelihood.optimise(moved, 10)
 
-    def whitened(factors: np.ndarray) -> np.ndarray:
-        return ((factors[:, None] * sides.T).reshape(-1, n) @ root).reshape(len(factors), -1, n)
 
-    planes = rng.standard_normal((_NUM_PLANES, dim + 1))
-    planes[:, -1] = -0.7 * (planes[:, :-1] * U[rng.integers(n, size=_NUM_PLANES)]).sum(1)
-    for sharpness in [*np.geomspace(5, 150, 14), 1e9]:
-        planes /= np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
-        steps = np.tanh(sharpness * planes @ sides.T) / 2
-        features = whitened(steps)
-        gram = features @ features.mT + ridge
-        sizes = np.linalg.solve(gram, features @ target[:, None])
-        residuals = target - (sizes.mT @ features)[:, 0]
-        if sharpness < 1e9:
-            slopes = whitened(sizes[..., 0] @ sides.T * sharpness * (0.5 - 2 * steps**2))
-            crossed, own = features @ slopes.mT, slopes @ slopes.mT
-            damping = 1e-3 * np.einsum("sii->s", own)[:, None, None] + 1e-6
-            own += damping * unit + 1e4 * planes[:, :, None] * planes[:, None]
-            own -= crossed.mT @ np.linalg.solve(gram, crossed)
-            moves = np.linalg.solve(own, slopes @ residuals[..., None])[..., 0]
-            lengths = np.linalg.norm(moves, axis=1, keepdims=True) * sharpness**0.5 / 1.5
-            planes += moves / lengths.clip(1)
-    losses = (residuals @ target).clip(1e-300)
-    return planes[losses.argmin()], n / 2 * float(np.log(target @ target / losses.min() + 1e-300))
+def folds_start(likelihood: RestrictedLikelihood, tail: str, flat: str) -> Fit | None:
+    """With folds along planes on the scales `flat`, if there is a sign of any."""
+    data = _smoothed(likelihood, Structure(2.5, tail=tail), flat, 0.7, -3.0)
+    size, dim = likelihood.given.shape
+    found = [best_folds(*data, n) for n in range(1, min(MAX_PLANES + 1, size // (3 * dim + 3)))]
+    gains = [gain - _PLANE_CHARGE * planes.size for planes, gain in found]
+    if max(gains, default=0) <= 0:
+        return None
+    planes = found[int(np.argmax(gains))][0]
+    structure = Structure(2.5, tail=tail, regime=flat, folds=len(planes))
+    start = likelihood.layout(structure).start(0.3, float(flat == "bent"))
+    start[likelihood.layout(structure).at["plane"]] = planes.ravel()
+    return Fit(structure, tuple(start))
+
+
+def ridge_start(likelihood: RestrictedLikelihood, fit: Fit) -> Fit:
+    """With one more ridge, along which the slope of this fit's mean varies most."""
+    model, old, dim = likelihood.at(fit), fit.structure, likelihood.given.shape[1]
+    direction = np.linalg.eigh(np.atleast_2d(np.cov(model.slopes()[:, :dim].T)))[1][:, -1]
+    flat = "bent" if model.blends.sum() > likelihood.scales.bends.sum() / 2 else "given"
+    structure = Structure(
+        old.nu, tail=old.tail, regime=old.regime if old.ridges else flat, ridges=old.ridges + 1
+    )
+    layout, was, known = likelihood.layout(structure), model.layout.at, model.parameters
+    start, ranges = layout.carry(model.layout, known), known[was["ranges"]][: model.U.shape[1]]
+    along = -math.log(np.linalg.norm(direction * np.exp(-ranges[:dim])))
+    start[0], start[layout.at["ranges"]] = known[0], [*ranges + 0.5, along]
+    start[layout.at["plane"]] = [*known[was["plane"]], *direction, 0.0]
+    return Fit(structure, tuple(start))
 
 
 def regroup(likelihood: RestrictedLikelihood, fit: Fit) -> Fit | None:
@@ -95,29 +118,3 @@ def _gains_across(model: Evaluation, U: np.ndarray) -> np.ndarray:
     before, after = weights**2 / diagonal.clip(1e-300), errors**2 / variances
     gains = 4.5 * np.log((8 + before) / (8 + after)) - np.log(variances * abs(diagonal)) / 2
     return np.asarray(gains)
-
-
-def best_folds(
-    U: np.ndarray, precision: np.ndarray, z: np.ndarray, count: int
-) -> tuple[np.ndarray, float]:
-    """`count` planes whose maximum with 0 best explains the outputs, and the fall in the loss.
-
-    From many starts, it fits a plane to each group of runs and regroups them by the highest one,
-    or by the lowest. The arguments are those of `best_plane`.
-    """
-    (n, dim), rng = U.shape, np.random.default_rng(len(U))
-    sides, size = np.column_stack([U, np.ones(n)]), count * (dim + 1)
-    weights = precision @ z
-    signs = np.resize([1.0, -1.0], _NUM_STARTS)[:, None, None]
-    planes = rng.standard_normal((_NUM_STARTS, dim + 1, count)) * [*[[1]] * dim, [0.1]]
-    for _ in range(_NUM_ROUNDS):
-        heights = sides @ planes
-        is_own = heights >= np.maximum(heights.max(-1, keepdims=True), 0)
-        features = (sides[:, :, None] * is_own[:, :, None]).reshape(-1, n, size)
-        matrices = features.mT @ (precision @ features) + 0.3 * np.eye(size)
-        solved = np.linalg.solve(matrices, (weights @ features)[..., None])
-        planes = signs * solved.reshape(planes.shape)
-    folded = np.maximum((sides @ planes).max(-1), 0)
-    gains = (folded @ weights) ** 2 / ((folded @ precision * folded).sum(1) + 1e-3) / 2
-    best = planes[gains.argmax()].T
-    return best / max(np.linalg.norm(best, axis=1).max(), 1e-9), float(gains.max())

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 
 from botorch_qsi.models.jump import NUM_SURFACES, JumpInputs, JumpKernel
 from botorch_qsi.models.kernel import Kernel
-from botorch_qsi.models.scales import Folds, InputMap, Scales, soft_maximum
+from botorch_qsi.models.scales import InputMap, Planes, Scales
 from botorch_qsi.models.structure import Fit, Layout, Structure
 from botorch_qsi.models.surface import Surface, draw_surfaces, terms
 from botorch_qsi.models.warp import Warp, WarpFamily
@@ -56,6 +56,11 @@ class RestrictedLikelihood:
     def terms(self) -> np.ndarray:
         """Those of a jump's surface, at each point."""
         return terms(*map(torch.from_numpy, (self.given, self.bent))).numpy()
+
+    @cached_property
+    def blurred(self) -> RestrictedLikelihood:
+        """With enough noise for a wrong model to be of use."""
+        return replace(self, noise=self.noise + 1e-2)
 
     def layout(self, structure: Structure) -> Layout:
         if structure not in self._layouts:
@@ -116,13 +121,15 @@ class Evaluation:
         self.blends = np.zeros(data.given.shape[1])
         self.blends[data.scales.bends] = own["blends"]
         U = data.given + self.blends * (data.bent - data.given)
-        self._sharpness = float(np.exp(own["sharpness"].sum()))
-        self.planes = own["plane"].reshape(-1, U.shape[1] + 1)
-        if len(self.planes):
-            self._sides = np.column_stack([getattr(data, structure.regime), np.ones(n)])
-            self._heights = self._sides @ self.planes.T
-            highest = soft_maximum(torch.from_numpy(self._heights), self._sharpness)
-            U = np.column_stack([U, highest.numpy()])
+        self.planes = None
+        if len(own["plane"]):
+            self.planes = Planes(
+                torch.from_numpy(own["plane"].reshape(-1, U.shape[1] + 1)),
+                structure.regime == "bent",
+                math.exp(own["sharpness"][0]) if structure.folds else None,
+            )
+            self._heights = self.planes.heights(*map(torch.from_numpy, (data.given, data.bent)))
+            U = np.column_stack([U, self.planes.coordinates(self._heights).numpy()])
         elif surface is not None:
             U = np.column_stack([U, (data.terms @ surface.weights > 0) - 0.5])
         self.U, self.basis = U, np.column_stack([U, U**2])
@@ -222,14 +229,24 @@ class Evaluation:
         data, at = self.data, self.layout.at
         axes = np.flatnonzero(data.scales.bends)
         shifts = (data.bent - data.given)[:, axes]
-        if len(self.planes):
-            last, sharpness = self.U[:, -1:], self._sharpness
-            slopes = np.exp(sharpness * (self._heights - last))
-            by_plane = (slopes[..., None] * self._sides[:, None]).reshape(len(last), -1)
-            by_sharpness = (slopes * self._heights).sum(1) - last[:, 0]
-            shifts = np.column_stack([shifts, by_plane, by_sharpness])
-            axes = np.append(axes, [len(self.blends)] * (self.planes.size + 1))
+        if self.planes is not None:
+            sides = np.column_stack([getattr(data, self.structure.regime), np.ones(len(shifts))])
+            dim, count = len(self.blends), len(self.planes.weights)
+            if (sharpness := self.planes.sharpness) is None:
+                shifts = np.column_stack([shifts, *[sides] * count])
+                axes = np.append(axes, np.arange(dim, dim + count).repeat(dim + 1))
+            else:
+                heights, last = self._heights.numpy(), self.U[:, -1:]
+                slopes = np.exp(sharpness * (heights - last))
+                by_plane = (slopes[..., None] * sides[:, None]).reshape(len(last), -1)
+                shifts = np.column_stack([shifts, by_plane, (slopes * heights).sum(1) - last[:, 0]])
+                axes = np.append(axes, [dim] * (by_plane.shape[1] + 1))
         return axes, shifts, slice(at["blends"].start, at["sharpness"].stop)
+
+    def slopes(self) -> np.ndarray:
+        """Up to a factor, the gradient at each run of the first term's part of the mean."""
+        weighted = self.weights * self._slopes[0]
+        return (weighted.sum(1)[:, None] * self.U - weighted @ self.U) * self.rates[0] ** 2
 
     @property
     def kernel(self) -> Kernel:
@@ -242,9 +259,7 @@ class Evaluation:
         data, blends = self.data, torch.from_numpy(self.blends)
         warp = data.warps.member(self.structure.tail, self._own["gap"].sum())
         if self.surface is None:
-            planes = torch.from_numpy(self.planes)
-            folds = Folds(planes, self._sharpness, self.structure.regime == "bent")
-            return self.kernel, InputMap(data.scales, blends, folds if len(planes) else None), warp
+            return self.kernel, InputMap(data.scales, blends, self.planes), warp
         surfaces = torch.from_numpy(draw_surfaces(data.terms, self.surface, NUM_SURFACES))
         near = np.argsort(abs(data.terms @ self.surface.weights))[: 2 * self.U.shape[1]]
         U, across = torch.from_numpy(self.U), torch.from_numpy(self.U[near])

@@ -81,47 +81,48 @@ class Scales:
         return given, bent
 
 
-class Folds(NamedTuple):
-    """The output follows the highest of some planes and 0.
+class Planes(NamedTuple):
+    """Further coordinates: the heights over some planes, or the highest of those and 0.
 
     Attributes:
-        planes: A row of weights, then an offset, for each.
-        sharpness: The inverse of the width of a fold.
+        weights: A row of slopes, then an offset, for each plane.
         is_bent: Whether the planes are flat on the bent scales, or on the given ones.
+        sharpness: For the highest, the inverse of the width of its folds.
     """
 
-    planes: Tensor
-    sharpness: float
+    weights: Tensor
     is_bent: bool
+    sharpness: float | None
 
+    def heights(self, given: Tensor, bent: Tensor) -> Tensor:
+        return (bent if self.is_bent else given) @ self.weights[:, :-1].T + self.weights[:, -1]
 
-def soft_maximum(heights: Tensor, sharpness: float) -> Tensor:
-    """Of 0 and the `... x k` heights."""
-    total = torch.zeros_like(heights[..., 0])
-    for own in (sharpness * heights).unbind(-1):
-        total = torch.logaddexp(total, own)
-    return total / sharpness
+    def coordinates(self, heights: Tensor) -> Tensor:
+        if self.sharpness is None:
+            return heights
+        total = torch.zeros_like(heights[..., :1])
+        for own in (self.sharpness * heights).split(1, dim=-1):
+            total = torch.logaddexp(total, own)
+        return total / self.sharpness
 
 
 @dataclass(frozen=True, eq=False)
 class InputMap:
-    """Fitted coordinates: one for each input as built, and one more for any folds.
+    """Fitted coordinates: one for each input as built, and those of any planes.
 
     Attributes:
         scales: The two scales of each input.
         blends: The share of the bent scale in each coordinate.
-        folds: The folds.
+        planes: The planes.
     """
 
     scales: Scales
     blends: Tensor
-    folds: Folds | None = None
+    planes: Planes | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         given, bent = self.scales.both(X)
         U = given if bent is given else torch.lerp(given, bent, self.blends)
-        if self.folds is None:
+        if self.planes is None:
             return U
-        planes, sharpness, is_bent = self.folds
-        heights = (bent if is_bent else given) @ planes[:, :-1].T + planes[:, -1]
-        return torch.cat([U, soft_maximum(heights, sharpness)[..., None]], dim=-1)
+        return torch.cat([U, self.planes.coordinates(self.planes.heights(given, bent))], dim=-1)

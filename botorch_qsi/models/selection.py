@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from botorch_qsi.models.regimes import best_folds, best_plane, regroup
+from botorch_qsi.models import regimes
 from botorch_qsi.models.reml import RestrictedLikelihood
-from botorch_qsi.models.structure import Fit, Structure
+from botorch_qsi.models.structure import MAX_PLANES, Fit, Structure
 from botorch_qsi.models.surface import Surface
 from botorch_qsi.utils.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
-_MAX_RIVALS, _MAX_FOLDS = 2, 3
-_PLANE_CHARGE = 0.7  # nats that each weight of a plane must gain at first sight
+_MAX_RIVALS = 2
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Selection:
                     int(fit["scales"]),
                     str(fit.get("regime", "none")),
                     int(fit.get("folds", 0)),
+                    int(fit.get("ridges", 0)),
                 ),
                 tuple(map(float, fit["parameters"])),
                 float(fit["loss"]),
@@ -87,13 +87,12 @@ class Search:
         self.tails = likelihood.warps.tails if likelihood.is_rich and may_warp else ("none",)
         self.fits: dict[Structure, Fit] = {}
         self._visited: set[Structure] = set()
-        self._blurred = replace(likelihood, noise=likelihood.noise + 1e-2)
 
     def run(self, previous: Selection | None, num_observations: int) -> Selection:
         known = [fit for fit in (previous.fits if previous else ()) if self._admits(fit)]
         for fit in known[:_MAX_RIVALS]:
             if self._score(fit) <= self._score(known[0]) + _RIVAL_MARGIN:
-                self._resume(fit)
+                self._try(fit)
         searched_at = previous.searched_at if previous and known else 0
         if not searched_at <= num_observations < _GROWTH_BETWEEN_SEARCHES * searched_at:
             (self._search_rich if self.likelihood.is_rich else self._search_plain)()
@@ -106,14 +105,13 @@ class Search:
         uneven = 4 * sobol(8, self.dim, np.random.default_rng(0)).numpy() - 2.5
         for nu in SMOOTHNESSES:
             for stretch in (-1.5, -0.5, 1.0, *(uneven if math.isinf(nu) else ())):
-                self._try(Structure(nu), self._fresh_start(Structure(nu), stretch))
+                self._try(self._fresh(Structure(nu), stretch))
         for smoother, rougher in pairwise(map(Structure, SMOOTHNESSES)):
-            self._try(rougher, np.array(self.fits[smoother].parameters))
+            self._try(replace(self.fits[smoother], structure=rougher))
 
     def _search_rich(self) -> None:
         if "log" in self.tails:
-            power_law = Structure(math.inf, tail="log")
-            self._try(power_law, self._fresh_start(power_law, 0.0, blend=1.0))
+            self._try(self._fresh(Structure(math.inf, tail="log"), 0.0, blend=1.0))  # a power law
         for structure, stretch, blend in (
             (Structure(2.5), 0.0, 0.5),
             (Structure(math.inf), -1.0, 0.0),
@@ -121,10 +119,11 @@ class Search:
         ):
             if self.fits and math.isinf(structure.nu):
                 structure = structure._replace(tail=self._best().structure.tail)
-            self._try(structure, self._fresh_start(structure, stretch, blend))
+            self._try(self._fresh(structure, stretch, blend))
         self._climb()
         if len(self.likelihood.noise) >= 3 * self.dim + 4:
             self._try_regimes()
+            self._try_ridges()
             self._climb()
 
     def _climb(self) -> None:
@@ -133,8 +132,9 @@ class Search:
             self._visited.add(best.structure)
             for structure in self._neighbours(best.structure):
                 if structure not in self._visited:
+                    surface = best.surface if structure.regime == "jump" else None
                     for start in self._starts_from(best, structure):
-                        self._try(structure, start, best.surface)
+                        self._optimise(Fit(structure, tuple(start), surface=surface))
                 if self._best() is not best and self._score(self._best()) < self._score(best) - 3:
                     break
 
@@ -147,69 +147,37 @@ class Search:
         if structure.scales == 1 and structure.nu == 2.5:
             # What one term can only call rough may be smooth at two scales.
             yield structure._replace(scales=2, nu=math.inf)
-        yield structure._replace(regime="none", folds=0)
+        yield structure._replace(regime="none", folds=0, ridges=0)
 
     def _try_regimes(self) -> None:
-        """Look for a jump or folds in what a model too smooth to follow them leaves unexplained."""
-        blends = self._blends(self._best())
+        best = self._best()
+        blends = np.array(best.parameters[self.likelihood.layout(best.structure).at["blends"]])
         # A change of regime is flat on the scales on which the rest is simplest.
         for tail, flat in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
-            self._try_jump(tail, flat, blends)
-            self._try_folds(tail, flat)
+            self._try(regimes.jump_start(self.likelihood, tail, flat, blends))
+            self._try(regimes.folds_start(self.likelihood, tail, flat))
 
-    def _smoothed(
-        self, structure: Structure, flat: str, stretch: float, variance: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points on these scales, a smooth model's precision, and its outputs."""
-        start = self._fresh_start(structure, stretch, float(flat == "bent"))
-        start[0] = variance
-        model = self._blurred.at(Fit(structure, tuple(start)))
-        return getattr(self.likelihood, flat), model.precision, model.z
+    def _try_ridges(self) -> None:
+        """Add a combination of the inputs as a coordinate, for as long as that helps."""
+        smooth = [fit for fit in self.fits.values() if not (fit.surface or fit.structure.folds)]
+        fit = min(smooth, key=self._score)
+        while fit.structure.ridges < MAX_PLANES and fit.loss < 1e12 and self.dim > 1:
+            richer = self._optimise(regimes.ridge_start(self.likelihood, fit))
+            if self._score(richer) > self._score(fit):
+                break
+            fit = richer
 
-    def _try_jump(self, tail: str, flat: str, blends: np.ndarray) -> None:
-        plane, gain = best_plane(*self._smoothed(Structure(math.inf, tail=tail), flat, 1.2, 0.0))
-        if gain < 2 * _PLANE_CHARGE * plane.size:
-            return
-        weights = np.zeros(self.likelihood.terms.shape[1])
-        weights[: self.dim], weights[-1] = plane[:-1], plane[-1]
-        weights[self.dim : 2 * self.dim] = plane[:-1] * (flat == "given")
-        structure = Structure(math.inf, tail=tail, regime="jump")
-        start = self._fresh_start(structure, 1.0, blends)
-        fit = Fit(structure, tuple(start), surface=Surface(tuple(weights), (), 0.0))
-        if moved := regroup(self._blurred, self._blurred.optimise(fit, 3)):
-            self._resume(self.likelihood.optimise(moved, 10))
-
-    def _try_folds(self, tail: str, flat: str) -> None:
-        data = self._smoothed(Structure(2.5, tail=tail), flat, 0.7, -3.0)
-        counts = range(1, min(_MAX_FOLDS + 1, len(self.likelihood.noise) // (3 * self.dim + 3)))
-        found = [best_folds(*data, count) for count in counts]
-        gains = [gain - _PLANE_CHARGE * planes.size for planes, gain in found]
-        if max(gains, default=0) > 0:
-            planes = found[int(np.argmax(gains))][0]
-            structure = Structure(2.5, tail=tail, regime=flat, folds=len(planes))
-            start = self._fresh_start(structure, 0.3, float(flat == "bent"))
-            start[self.likelihood.layout(structure).at["plane"]] = planes.ravel()
-            self._try(structure, start)
-
-    def _blends(self, fit: Fit) -> np.ndarray:
-        return np.array(fit.parameters[self.likelihood.layout(fit.structure).at["blends"]])
-
-    def _fresh_start(self, structure: Structure, stretch: Any, blend: Any = 0.0) -> np.ndarray:
-        layout = self.likelihood.layout(structure)
-        start = layout.centre.copy()
-        start[layout.at["ranges"]] += stretch
-        start[layout.at["blends"]] = blend
-        return start
+    def _fresh(self, structure: Structure, stretch: Any, blend: Any = 0.0) -> Fit:
+        return Fit(structure, tuple(self.likelihood.layout(structure).start(stretch, blend)))
 
     def _starts_from(self, fit: Fit, structure: Structure) -> Iterator[np.ndarray]:
         """Starts for a structure that differs little from a fitted one."""
         old, new = map(self.likelihood.layout, (fit.structure, structure))
-        known, start = np.array(fit.parameters), new.centre.copy()
-        for kind, where in new.at.items():
-            is_kept = kind != "gap" or structure.tail == fit.structure.tail
-            if is_kept and len(start[where]) == len(known[old.at[kind]]):
-                start[where] = known[old.at[kind]]
-        if new.used.size <= old.used.size:
+        known = np.array(fit.parameters)
+        start = new.carry(old, known)
+        if structure.tail != fit.structure.tail:
+            start[new.at["gap"]] = new.centre[new.at["gap"]]
+        if len(new.used) <= len(old.used):
             yield start
             return
         # A richer kernel keeps the first term, and gains weaker ones for the detail.
@@ -218,35 +186,30 @@ class Search:
         start[1 : len(new.used)] += min(variance, 0.0) - 1.5
         if structure.scales > fit.structure.scales:
             shifts = np.random.default_rng(len(self.likelihood.noise)).normal(0.5, 0.7, (2, size))
-            for ranges in [
-                start[first : first + size],
-                start[first + size : first + 2 * size],
-            ] - shifts:
+            for ranges in start[first : first + 2 * size].reshape(2, size) - shifts:
                 start[first + size : first + 2 * size] = ranges
                 yield start.copy()
         else:
             yield start
 
-    def _resume(self, fit: Fit) -> None:
-        """Go on from a fit. With a jump, regroup the runs and refit in turn."""
-        if fit.surface is None:
-            self._try(fit.structure, np.array(fit.parameters))
-            return
+    def _try(self, fit: Fit | None) -> None:
+        """Go on from a start, if any. With a jump, regroup the runs and refit in turn."""
+        if fit and not fit.surface:
+            self._optimise(fit)
         for round_ in range(4):
-            if (moved := regroup(self.likelihood, fit)) is None:
+            if not (fit and fit.surface and (moved := regimes.regroup(self.likelihood, fit))):
                 break
             if round_ and (self.likelihood.at(moved).U == self.likelihood.at(fit).U).all():
                 break
-            fit = self._try(moved.structure, np.array(moved.parameters), moved.surface)
+            fit = self._optimise(moved)
 
-    def _try(self, structure: Structure, start: np.ndarray, surface: Surface | None = None) -> Fit:
-        goal, is_rich = math.inf, self.likelihood.is_rich
+    def _optimise(self, start: Fit) -> Fit:
+        goal, structure, is_rich = math.inf, start.structure, self.likelihood.is_rich
         if self.fits and is_rich:
             goal = (
                 self._score(self._best()) + _RIVAL_MARGIN - self.likelihood.layout(structure).cost
             )
-        fit = Fit(structure, tuple(start), surface=surface if structure.regime == "jump" else None)
-        fit = self.likelihood.optimise(fit, 40 if is_rich else 100, goal)
+        fit = self.likelihood.optimise(start, 40 if is_rich else 100, goal)
         if structure not in self.fits or fit.loss < self.fits[structure].loss:
             self.fits[structure] = fit
         return fit
@@ -259,12 +222,14 @@ class Search:
 
     def _admits(self, fit: Fit) -> bool:
         """Whether a fit from another model can serve as a start here."""
-        nu, _, tail, scales, regime, folds = fit.structure
+        nu, _, tail, scales, regime, folds, ridges = fit.structure
         sizes = [self.likelihood.terms.shape[1]] * 2 if regime == "jump" else []
         return (
             nu in SMOOTHNESSES
             and tail in self.tails
-            and folds in (range(1, _MAX_FOLDS + 1) if regime in ("given", "bent") else (0,))
+            and min(folds, ridges) == 0
+            and folds + ridges
+            in (range(1, MAX_PLANES + 1) if regime in ("given", "bent") else (0,))
             and scales in (1, 2)
             and regime in ("none", "jump", "given", "bent")
             and [*map(len, (fit.surface or ())[:2])] == sizes

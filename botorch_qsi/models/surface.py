@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_qsi.models.censoring import propagate
 
 _CURVATURES = (0.003, 0.05, 0.5)  # the prior variance of the curved part, over the flat part's
+_ALLOWANCE = 5
 _MAX_TERMS, _MAX_NEAREST, _NUM_SWEEPS = 40, 100, 8
 
 
@@ -67,6 +68,8 @@ def fit_surface(
         logs[near] = propagate(own @ own.T, 0 * signs, 1e-8 + 0 * signs, signs, 20)[2]
         logs = np.nan_to_num(logs, nan=-10.0).clip(-10, -1e-3)
         weights *= np.sqrt(variances) / max(np.linalg.norm(weights), 1e-300)
+        # The flattest prior that can part the runs tends to win, so allow for more curvature.
+        variances = np.maximum(_prior(slopes, _ALLOWANCE * curvature), variances)
         surface = Surface(tuple(weights.tolist()), tuple(variances.tolist()), -float(logs.sum()))
         options.append((surface, logs - np.log(-np.expm1(logs))))
     return min(options, key=lambda option: option[0].charge)

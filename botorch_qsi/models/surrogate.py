@@ -196,13 +196,15 @@ def _append(old: Tensor, new: Tensor, dim: int) -> Tensor:
 
 
 def _describe(output: Output) -> str:
-    nu, additive, tail, scales, regime, folds = output.selection.fits[0].structure
+    nu, additive, tail, scales, regime, folds, ridges = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if nu > 3 else f"Matérn {Fraction(nu)} kernel"]
     if scales > 1:
         parts[0] += " at two scales"
     if additive:
         parts.append("plus one term per input")
-    if regime != "none":
+    if ridges:
+        parts.append(f"along {ridges} combination{'s' * (ridges > 1)} of the inputs")
+    elif regime != "none":
         parts.append(f"the worst of {folds + 1} modes" if folds else "a jump")
     if tail == "log":
         parts.append(

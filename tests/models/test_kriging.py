@@ -75,14 +75,14 @@ def test_leave_one_out_equals_a_model_without_the_run():
 
 @pytest.mark.parametrize("nu", NUS)
 @pytest.mark.parametrize("tail", TAILS)
-@pytest.mark.parametrize(("step", "folds"), [("none", 0), ("bent", 0), ("given", 2)])
-def test_the_likelihoods_gradient_matches_finite_differences(nu, tail, step, folds):
+@pytest.mark.parametrize("regime", [("none", 0, 0), ("bent", 0, 2), ("given", 2, 0)])
+def test_the_likelihoods_gradient_matches_finite_differences(nu, tail, regime):
     problem = QSIProblem([[0.1], [1]], [stats.gumbel_r()], CriticalRegion(lower=2), 0.1)
     X, scales = problem.initial_design(15, seed=0), Scales(problem, by_mass=True)
     warps = WarpFamily(np.exp(X.prod(-1).numpy() / 3), np.array([2.0]))
     given, bent = (own.numpy() for own in scales.both(X))
     likelihood = RestrictedLikelihood(scales, given, bent, warps, np.full(15, 1e-4), True, True)
-    structure = Structure(nu, True, tail, 2, step, folds)
+    structure = Structure(nu, True, tail, 2, *regime)
     layout = likelihood.layout(structure)
     point = layout.centre + 0.2 * uniform(0, len(layout.centre)).numpy()
     point[layout.at["sharpness"]] = 1.0

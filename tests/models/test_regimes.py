@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.testing import assert_close
+
+from botorch_qsi import QSISUR, CriticalRegion, QSIProblem, QuantileSetEstimate, fit_surrogate
+from botorch_qsi.models.selection import Selection
+from botorch_qsi.models.surface import Surface, draw_surfaces
+
+PROBLEM = QSIProblem([[0, 0], [1, 1]], [stats.norm()], CriticalRegion(lower=1.5), 0.1)
+
+
+def is_beyond(X):
+    return X[:, 0] + 0.6 * X[:, 1] ** 2 + 0.1 * X[:, 2] > 0.8
+
+
+def leaping(X):
+    return 0.5 * X[:, 1].sin() + 0.02 * X[:, 2] + 2 * is_beyond(X)
+
+
+@pytest.fixture(scope="module")
+def model():
+    X = PROBLEM.initial_design(90, seed=0)
+    return fit_surrogate(X, leaping(X), PROBLEM)
+
+
+def test_a_curved_jump_leaves_the_runs_exact_and_doubt_only_along_it(model):
+    (X,), elsewhere = model.train_inputs, PROBLEM.initial_design(1000, seed=1)
+    assert "a jump" in model.describe()
+    at_runs, posterior = model.posterior(X[:, None]), model.posterior(elsewhere[:, None])
+    assert_close(at_runs.mean.flatten(), leaping(X), atol=1e-3, rtol=0)
+    assert at_runs.variance.max() < 1e-5
+    errors = (posterior.mean.flatten() - leaping(elsewhere)).abs()
+    deviations = posterior.variance.flatten().sqrt()
+    assert 0.01 < (deviations > 0.1).double().mean() < 0.2
+    assert (errors > 3 * deviations + 0.01).double().mean() < 0.02
+
+
+def test_intervals_cover_where_only_a_jump_decides(model):
+    x = PROBLEM.design_points(512)
+    tau = torch.special.ndtr((x[:, 0] + 0.6 * x[:, 1] ** 2 - 0.8) / 0.1)
+    near = (tau - 0.1).abs() < 0.07
+    low, high = QuantileSetEstimate(model, PROBLEM).credible_interval(x[near], 0.95)
+    assert ((low <= tau[near]) & (tau[near] <= high)).double().mean() > 0.8
+    assert (high - low).median() < 0.4
+
+
+def test_a_jump_has_gradients_and_survives_a_record(model):
+    point = QSISUR(model, PROBLEM, seed=0).candidates()[:4, None].requires_grad_()
+    model.posterior(point).mean.sum().backward()
+    assert point.grad.isfinite().all() and point.grad.abs().sum() > 0
+    (selection,) = model.selections
+    assert Selection.from_record(json.loads(json.dumps(selection.to_record()))) == selection
+
+
+def test_drawn_surfaces_are_those_of_rejection_sampling():
+    rng = np.random.default_rng(0)
+    values, weights = np.column_stack([rng.normal(size=(12, 2)), np.ones(12)]), [1.0, -0.5, 0.2]
+    prior = rng.normal(size=(3, 400_000))
+    kept = prior[:, ((values @ prior > 0) == (values @ weights > 0)[:, None]).all(0)]
+    drawn = draw_surfaces(values, Surface(tuple(weights), (1.0,) * 3, 0.0), 2000)
+    probes = np.column_stack([rng.normal(size=(200, 2)), np.ones(200)])
+    assert abs((probes @ drawn > 0).mean(1) - (probes @ kept > 0).mean(1)).max() < 0.06
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_runs_of_a_smooth_simulator_show_no_jump(seed):
+    laws = [stats.norm(500, 100), stats.norm(1000, 100)]
+    problem = QSIProblem([[2, 2], [4, 4.5]], laws, CriticalRegion(lower=4e4), 0.001)
+    X = problem.initial_design(20, seed=seed)
+    width, thickness, side, top = X.T
+    model = fit_surrogate(X, 600 * (top / thickness + side / width) / (width * thickness), problem)
+    assert "jump" not in model.describe()
+    assert QuantileSetEstimate(model, problem).membership_probability([4.0, 4.5]) == 1
+
+
+def test_a_peak_along_an_oblique_direction_is_followed():
+    problem = QSIProblem([[-1] * 4, [1] * 4], [stats.uniform(-1, 2)], CriticalRegion(lower=1), 0.1)
+
+    def peak(X):
+        return 1 / (1 + (X @ X.new_tensor([1.0, -1.2, 0.8, 0.9, -0.7])) ** 2)
+
+    X, elsewhere = (problem.initial_design(n, seed=n) for n in (70, 300))
+    model = fit_surrogate(X, peak(X), problem)
+    assert "1 combination" in model.describe()
+    errors = model.posterior(elsewhere[:, None]).mean.flatten() - peak(elsewhere)
+    assert errors.abs().quantile(0.9) < 0.01
