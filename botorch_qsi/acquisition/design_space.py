@@ -45,7 +45,9 @@ class DesignSpaceAcquisition(SetAcquisition):
             self._check_size(as_count(num_x, "num_x"), num_s, self.num_paths)
             sizes = num_screened, num_x, num_s
             by_paths = self.num_paths > 0
-            self.grid = importance_grid(Sums(self.view), objective, *sizes, self._rng(1), by_paths)
+            # With the same values of S at each step, runs would pile up on them.
+            sums = Sums(self.view, seed=int(self._rng(3).integers(2**31)))
+            self.grid = importance_grid(sums, objective, *sizes, self._rng(1), by_paths)
         else:
             check_type(grid, "grid", IntegrationGrid)
             if objective.is_given:

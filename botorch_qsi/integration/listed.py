@@ -18,7 +18,8 @@ _NUM_PILOTS, _MAX_SIZE = 48, 2**16
 class ListedSampler:
     """Subsamples that favour the far-out values, up to the whole list. As `ScoreSampler`."""
 
-    def __init__(self, modes: Modes, s: Tensor, weights: Tensor) -> None:
+    def __init__(self, modes: Modes, s: Tensor, weights: Tensor, seed: int = 0) -> None:
+        self._seed = seed
         self.modes, self.s, self.weights = modes, s[weights > 0], weights[weights > 0]
         total = len(self.s)
         below = [size for size in (128, 1024, 8192) if 2 * size <= total]
@@ -37,7 +38,7 @@ class ListedSampler:
     def _subsample(self, size: int) -> tuple[Tensor, Tensor]:
         size = min(size, len(self.s))
         if size not in self._drawn:
-            kept, inclusion = subsample(self._favour, size, np.random.default_rng(0))
+            kept, inclusion = subsample(self._favour, size, np.random.default_rng(self._seed))
             self._drawn[size] = self.s[kept], self.weights[kept] / inclusion
         return self._drawn[size]
 

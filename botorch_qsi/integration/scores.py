@@ -13,7 +13,7 @@ References
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -28,7 +28,7 @@ _SLOTS, _SHIFTED, _PLAIN = 16, 12, 2  # equal shares of a sample; the last two a
 _STEP = 0.3  # of finite differences
 
 
-@cache
+@lru_cache(64)
 def _normals(size: int, dim: int, seed: int = 0) -> Tensor:
     return torch.special.ndtri(sobol(size, dim, np.random.default_rng(seed)))
 
@@ -44,8 +44,8 @@ class ScoreSampler:
 
     sizes: tuple[int, ...] = (128, 1024, 8192)
 
-    def __init__(self, modes: Modes) -> None:
-        self.modes, self.problem = modes, modes.view.problem
+    def __init__(self, modes: Modes, seed: int = 0) -> None:
+        self.modes, self.problem, self._seed = modes, modes.view.problem, seed
         dim, radius = self.problem.law.num_scores, modes.radius
         half = max(10, dim + 4)
         reach = 1.1 * max(radius + 0.4, math.sqrt(dim))
@@ -126,7 +126,7 @@ class ScoreSampler:
     def draw_scores(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """`n x size x p` scores and their weights; `size` is rounded up to a multiple of 128."""
         dim, each = centres.shape[-1], NUM_BLOCKS * -(-size // (_SLOTS * NUM_BLOCKS))
-        normals = _normals(_SLOTS * each, dim).view(_SLOTS, each, dim)
+        normals = _normals(_SLOTS * each, dim, self._seed).view(_SLOTS, each, dim)
         # A reflection lays the most even of Sobol's coordinates along the way to the centre.
         directions = _unit(centres)
         directions = torch.cat([directions, directions[:, 1::3]], dim=1)
@@ -152,4 +152,4 @@ class ScoreSampler:
         """The standard error of each row's sum."""
         blocks = terms.view(len(terms), _SLOTS, NUM_BLOCKS, -1).sum((1, 3))
         # Together, Sobol' blocks are more even than independent ones would be.
-        return 0.7 * math.sqrt(NUM_BLOCKS) * blocks.std(-1)
+        return 0.85 * math.sqrt(NUM_BLOCKS) * blocks.std(-1)

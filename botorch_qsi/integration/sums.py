@@ -38,13 +38,18 @@ class Sums:
     Args:
         view: The model.
         listed: Values of S and their probabilities, to be taken as the law itself.
+        seed: Of the values of S that are drawn.
     """
 
-    def __init__(self, view: LatentView, listed: tuple[Tensor, Tensor] | None = None) -> None:
+    def __init__(
+        self, view: LatentView, listed: tuple[Tensor, Tensor] | None = None, seed: int = 0
+    ) -> None:
         self.view, self.modes, problem = view, Modes(view), view.problem
         if listed is None and (atoms := problem.law.atoms) is not None:
             listed = atoms[0].clamp(*problem.uncertain_bounds), atoms[1]
-        self.sampler = ListedSampler(self.modes, *listed) if listed else ScoreSampler(self.modes)
+        self.sampler = (
+            ListedSampler(self.modes, *listed, seed) if listed else ScoreSampler(self.modes, seed)
+        )
 
     def margins(self, x: Tensor) -> Margins:
         """From a few dozen values of S for each design."""

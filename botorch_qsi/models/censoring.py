@@ -1,9 +1,4 @@
-"""Results that only say on which side of a value the output lies: clipped ones, and penalties.
-
-References
-
-.. [Minka2001] T. Minka. Expectation propagation for approximate Bayesian inference. UAI.
-"""
+"""Results that only say on which side of a value the output lies: clipped ones, and penalties."""
 
 from __future__ import annotations
 
@@ -13,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import log_ndtr, ndtr
+from torch.special import ndtr
 
 from botorch_qsi.models.kriging import Kriging
-from botorch_qsi.models.latent import stable_cholesky
 from botorch_qsi.problem import CriticalRegion
 
 _PENALTY_GAP = 20  # times the range of all the other results
-_LEAK_SCORE = 3.5
 
 
 class Censoring(NamedTuple):
@@ -79,63 +72,6 @@ def _far_out(beyond: np.ndarray, values: np.ndarray) -> np.ndarray:
         is_wide &= own[1:] / own[:-1] > np.minimum(own[:-1] / own[0], 1e4)
     is_wide[: 1 if len(ranked) < 6 else 2] = False
     return beyond > ranked[is_wide.argmax()] if is_wide.any() else np.zeros(len(ranked), bool)
-
-
-def propagate(
-    prior: Tensor, values: Tensor, noise: Tensor, sides: Tensor, rounds: int = 12
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Gaussian observations that stand in for one-sided ones, by expectation propagation.
-
-    Args:
-        prior: The `n x n` prior covariance, about an unknown constant.
-        values: The `n` observed values, or bounds.
-        noise: Their noise variances.
-        sides: 0 for an exact value, and else the side of the bound on which the output is.
-        rounds: Of updating all the stand-ins at once.
-
-    Returns:
-        The stand-ins' values and noise variances, and the log-probability of each one-sided
-        observation given all the others.
-    """
-    own, size = sides != 0, prior.diagonal()
-    sign, bounds = sides[own], values[own]
-    z, variances = values.clone(), noise.clone()
-    z[own], variances[own] = bounds + sign * size[own].sqrt() / 4, size[own]
-    for _ in range(rounds):
-        precision = _precision(prior, variances)
-        diagonal = precision.diagonal()[own].clamp_min(1e-300)
-        mean = z[own] - (precision @ z)[own] / diagonal
-        variance = (1 / diagonal - variances[own]).clamp_min(1e-12 * size[own])
-        deviation = (variance + noise[own]).sqrt()
-        score = (sign * (mean - bounds) / deviation).clamp(-30, 5)
-        log_probability = log_ndtr(score)
-        hazard = torch.exp(-score.square() / 2 - log_probability) / (2 * torch.pi) ** 0.5
-        share = hazard * (hazard + score)
-        target = mean + sign * deviation * hazard / share
-        # Half a step, as neighbours that all move at once would overshoot together.
-        new, old = 0.5 / (deviation.square() / share - variance), 0.5 / variances[own]
-        z[own], variances[own] = (new * target + old * z[own]) / (new + old), 1 / (new + old)
-    return z, variances, log_probability
-
-
-def tighten(
-    prior: Tensor, z: Tensor, noise: Tensor, bounds: Tensor, sides: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Stand-ins with the same posterior mean, which leave next to no mass beyond their bounds.
-
-    A Gaussian with a cut-off normal law's moments leaks a tenth of its mass, which τ would count.
-    """
-    weights = _precision(prior, noise) @ z
-    means = z - noise * weights
-    caps = ((sides * (means - bounds)).relu() / _LEAK_SCORE).square() + 1e-6 * prior.diagonal()
-    tight = noise.minimum(caps).where(sides != 0, noise)
-    return means + tight * weights, tight
-
-
-def _precision(prior: Tensor, noise: Tensor) -> Tensor:
-    precision = torch.cholesky_inverse(stable_cholesky(prior + noise.diag(), prior.diagonal()))
-    level = precision.sum(0)
-    return precision - torch.outer(level, level) / level.sum()
 
 
 class CensoredKriging(Kriging):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_qsi.models.censoring import CensoredKriging, propagate, tighten
+from botorch_qsi.models.censoring import CensoredKriging
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
+from botorch_qsi.models.propagation import propagate, tighten
 from botorch_qsi.models.scales import InputMap, Scales
 from botorch_qsi.problem import QSIProblem
 

@@ -31,6 +31,10 @@ class Kernel:
         trend = None if self.trend is None else factor * self.trend
         return replace(self, variances=factor * self.variances, trend=trend)
 
+    def offset(self, A: Tensor) -> Tensor | float:
+        """The known part of the prior mean at `... x d` points."""
+        return 0.0
+
     def diagonal(self, A: Tensor) -> Tensor:
         """The variance at `... x d` points."""
         stationary = self.variances.sum().expand(A.shape[:-1])
@@ -51,6 +55,8 @@ class Kernel:
         from botorch_qsi.models.kernel_loops import SUM_TILE, add_sums
         from botorch_qsi.utils.compiled import run_in_threads
 
+        if B.requires_grad:
+            return weights @ self(A, B)
         out = B.new_zeros(len(B))
         if self.trend is not None:
             linear, quadratic = (weights @ _basis(A) * self.trend).chunk(2)

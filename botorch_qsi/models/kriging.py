@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from botorch_qsi.models.jump import JumpInputs
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.latent import GridPosterior, Latent, stable_cholesky
 from botorch_qsi.utils.points import in_chunks
@@ -49,7 +52,7 @@ class Kriging(Latent):
         root = stable_cholesky(kernel(self._U, self._U) + torch.diag_embed(noise), prior)
         solve = partial(torch.linalg.solve_triangular, root, upper=False)
         self._inverse_root = solve(torch.eye(n, dtype=X.dtype)).contiguous()
-        ones, whitened = solve(X.new_ones(n, 1)), solve(y[..., None])
+        ones, whitened = solve(X.new_ones(n, 1)), solve((y - kernel.offset(self._U))[..., None])
         precision = ones.square().sum(-2, keepdim=True)
         level = ones.mT @ whitened / precision if constant is None else X.new_tensor([[constant]])
         residuals = whitened - level * ones
@@ -75,20 +78,29 @@ class Kriging(Latent):
             torch.mm(self._inverse_root[start:stop, :stop], prior[:stop], out=features[start:stop])
         return features
 
-    def _mean(self, prior: Tensor) -> Tensor:
-        return self._level + (self._weights.mT @ prior)[..., 0, :]
+    def _mean(self, U: Tensor, prior: Tensor) -> Tensor:
+        return self._level + (self._weights.mT @ prior)[..., 0, :] + self.kernel.offset(U)
 
     def _variance(self, U: Tensor, features: Tensor) -> Tensor:
         explained = self._signs @ features.square()
         return (self.kernel.diagonal(U) - explained).clamp_min(self._floor)
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._level + self.kernel.weighted_sum(self._U, self._weights[:, 0], self.inputs(X))
+        U = self.inputs(X)
+        fitted = self.kernel.weighted_sum(self._U, self._weights[:, 0], U)
+        return self._level + fitted + self.kernel.offset(U)
+
+    def aimed_at(self, limits: Tensor) -> Latent:
+        if not isinstance(self.inputs, JumpInputs):
+            return self
+        aimed = copy.copy(self)
+        aimed.inputs = replace(self.inputs, limits=limits)
+        return aimed
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         def moments(U: Tensor) -> Tensor:
             prior = self.kernel(self._U, U)
-            return torch.stack([self._mean(prior), self._variance(U, self._features(prior))], -1)
+            return torch.stack([self._mean(U, prior), self._variance(U, self._features(prior))], -1)
 
         cost = min(max(4 * len(self._U), 16), 1024)
         mean, variance = in_chunks(moments, self.inputs(X), cost).unbind(-1)
@@ -107,7 +119,7 @@ class Kriging(Latent):
             features = self._features(prior)
         covariance = self.kernel(U, U) - (features.mT * self._signs) @ features
         variance = covariance.diagonal(dim1=-2, dim2=-1)
-        return self._mean(prior), covariance + torch.diag_embed((self._floor - variance).relu())
+        return self._mean(U, prior), covariance + torch.diag_embed((self._floor - variance).relu())
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         U = self.inputs(B)
@@ -137,7 +149,7 @@ class Kriging(Latent):
             return self.kernel(U[part], U[part]).baddbmm_(own.mT * self._signs, own, alpha=-1)
 
         return GridPosterior(
-            mean=self._mean(prior).view(shape),
+            mean=self._mean(flat, prior).view(shape),
             variance=self._variance(flat, features).view(shape),
             blocks=blocks,
             covariance=lambda X: self._covariance_with(flat, features, X).view(-1, *shape),

@@ -62,6 +62,10 @@ class Latent(ABC):
     def mean(self, X: Tensor) -> Tensor:
         """The mean alone at `n x d` points, which is cheaper."""
 
+    def aimed_at(self, limits: Tensor) -> Latent:
+        """The Gaussian that best tells on which side of these limits the output lies."""
+        return self
+
     def _fantasy_noise(self, X: Tensor) -> Tensor:
         return self.noise(X)
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.models.censoring import CensoredKriging, find_censoring, propagate, tighten
+from botorch_qsi.models.censoring import CensoredKriging, find_censoring
 from botorch_qsi.models.kriging import Kriging
+from botorch_qsi.models.propagation import propagate, tighten
 from botorch_qsi.models.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.scales import Scales
 from botorch_qsi.models.selection import Family, Search, Selection

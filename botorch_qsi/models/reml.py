@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
-from botorch_qsi.models.jump import NUM_SURFACES, JumpInputs, JumpKernel
+from botorch_qsi.models.jump import NUM_SURFACES, Branches, JumpInputs, JumpKernel
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.scales import InputMap, Planes, Scales
 from botorch_qsi.models.structure import Fit, Layout, Structure
@@ -152,7 +152,8 @@ class Evaluation:
         self.z = z = self._z.real
         solved = lapack.dpotrs(self._root, np.column_stack([np.ones(n), z]), lower=True)[0]
         self._level = solved[:, 0]
-        self.weights = solved[:, 1] - self._level * (solved[:, 1].sum() / self._level.sum())
+        self._constant = float(solved[:, 1].sum() / self._level.sum())
+        self.weights = solved[:, 1] - self._level * self._constant
         self._num_contrasts = n - 1
         self._pull = layout.precisions(parameters) * (parameters - layout.centre)
         self.loss = float(
@@ -261,9 +262,7 @@ class Evaluation:
         if self.surface is None:
             return self.kernel, InputMap(data.scales, blends, self.planes), warp
         surfaces = torch.from_numpy(draw_surfaces(data.terms, self.surface, NUM_SURFACES))
-        near = np.argsort(abs(data.terms @ self.surface.weights))[: 2 * self.U.shape[1]]
-        U, across = torch.from_numpy(self.U), torch.from_numpy(self.U[near])
-        across[:, -1] *= -1
-        steps = self.weights @ (self.kernel(U, across) - self.kernel(U, U[near])).numpy()
-        kernel = JumpKernel(**vars(self.kernel), size=float(np.median(abs(steps))))
-        return kernel, JumpInputs(data.scales, blends, surfaces=surfaces), warp
+        U, weights = map(torch.from_numpy, (self.U, self.weights))
+        branches = Branches(self.kernel, U, weights, self._constant)
+        inputs = JumpInputs(data.scales, blends, surfaces=surfaces, branches=branches)
+        return JumpKernel(**vars(self.kernel)), inputs, warp

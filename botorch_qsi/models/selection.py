@@ -123,8 +123,8 @@ class Search:
         self._climb()
         if len(self.likelihood.noise) >= 3 * self.dim + 4:
             self._try_regimes()
-            self._try_ridges()
-            self._climb()
+        self._try_ridges()
+        self._climb()
 
     def _climb(self) -> None:
         """Change one choice at a time, for as long as that helps."""
@@ -162,7 +162,8 @@ class Search:
         smooth = [fit for fit in self.fits.values() if not (fit.surface or fit.structure.folds)]
         fit = min(smooth, key=self._score)
         while fit.structure.ridges < MAX_PLANES and fit.loss < 1e12 and self.dim > 1:
-            richer = self._optimise(regimes.ridge_start(self.likelihood, fit))
+            # Most of a ridge's gain comes late, once its direction is nearly right.
+            richer = self._optimise(regimes.ridge_start(self.likelihood, fit), may_give_up=False)
             if self._score(richer) > self._score(fit):
                 break
             fit = richer
@@ -203,9 +204,9 @@ class Search:
                 break
             fit = self._optimise(moved)
 
-    def _optimise(self, start: Fit) -> Fit:
+    def _optimise(self, start: Fit, may_give_up: bool = True) -> Fit:
         goal, structure, is_rich = math.inf, start.structure, self.likelihood.is_rich
-        if self.fits and is_rich:
+        if self.fits and is_rich and may_give_up:
             goal = (
                 self._score(self._best()) + _RIVAL_MARGIN - self.likelihood.layout(structure).cost
             )

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from botorch_qsi.models.censoring import propagate
+from botorch_qsi.models.propagation import propagate
 
 _CURVATURES = (0.003, 0.05, 0.5)  # the prior variance of the curved part, over the flat part's
 _ALLOWANCE = 5

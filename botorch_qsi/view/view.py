@@ -72,6 +72,10 @@ class LatentView:
                 faces += own
         self.normals = torch.stack([normal for normal, _ in faces])
         self.offsets = self.normals.new_tensor([offset for _, offset in faces])
+        for index, weights in enumerate(self.normals.T):
+            if (is_alone := weights.abs() == 1).any():
+                own_limits = (self.offsets * weights)[is_alone]
+                self.latents[index] = self.latents[index].aimed_at(own_limits)
         ours = [member for member in members(model) if isinstance(member, Surrogate)]
         self.doubts = [doubt for member in ours for doubt in member.doubts]
         for member in ours * (with_crashes and region.allows_crashes):

@@ -77,14 +77,17 @@ def test_few_runs_of_a_smooth_simulator_show_no_jump(seed):
     assert QuantileSetEstimate(model, problem).membership_probability([4.0, 4.5]) == 1
 
 
-def test_a_peak_along_an_oblique_direction_is_followed():
+def test_waves_along_oblique_directions_are_followed():
     problem = QSIProblem([[-1] * 4, [1] * 4], [stats.uniform(-1, 2)], CriticalRegion(lower=1), 0.1)
 
-    def peak(X):
-        return 1 / (1 + (X @ X.new_tensor([1.0, -1.2, 0.8, 0.9, -0.7])) ** 2)
+    def waves(X):
+        first, second = (
+            X.new_tensor([[1.0, -1.2, 0.8, 0.9, -0.7], [0.6, 0.5, -0.4, 0.7, 0.6]]) @ X.T
+        )
+        return first.sin() * second.cos()
 
     X, elsewhere = (problem.initial_design(n, seed=n) for n in (70, 300))
-    model = fit_surrogate(X, peak(X), problem)
-    assert "1 combination" in model.describe()
-    errors = model.posterior(elsewhere[:, None]).mean.flatten() - peak(elsewhere)
+    model = fit_surrogate(X, waves(X), problem)
+    assert "combinations" in model.describe()
+    errors = model.posterior(elsewhere[:, None]).mean.flatten() - waves(elsewhere)
     assert errors.abs().quantile(0.9) < 0.01
