@@ -152,4 +152,6 @@ class ScoreSampler:
         """The standard error of each row's sum."""
         blocks = terms.view(len(terms), _SLOTS, NUM_BLOCKS, -1).sum((1, 3))
         # Together, Sobol' blocks are more even than independent ones would be.
-        return 0.85 * math.sqrt(NUM_BLOCKS) * blocks.std(-1)
+        by_blocks = 0.85 * math.sqrt(NUM_BLOCKS) * blocks.std(-1)
+        # So few blocks can agree by luck, but Sobol' points gain only so much on independent ones.
+        return by_blocks.maximum(terms.norm(dim=-1) * terms.shape[1] ** -0.25)

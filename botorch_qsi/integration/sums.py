@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from botorch_qsi.integration.modes import Margins, Modes, Rows, descending
 from botorch_qsi.integration.scores import ScoreSampler
 from botorch_qsi.view.view import LatentView
 
-_CHUNK_POINTS = 2**14
+_CHUNK_POINTS, _NUM_AUDITED = 2**14, 48
 _NEGLIGIBLE = 0.2  # an error of this share of the model's deviation adds 2% to it
 
 
@@ -53,6 +54,27 @@ class Sums:
 
     def margins(self, x: Tensor) -> Margins:
         """From a few dozen values of S for each design."""
+        margins = self._guess(x)
+        return replace(margins, errors=margins.errors + self._slack)
+
+    @cached_property
+    def _slack(self) -> float:
+        """What so few values can miss, such as a jump or a narrow peak, by an audit of some designs."""
+        runs = self.view.train_X[:, : self.view.problem.design_dim]
+        runs = runs[:: -(-len(runs) // _NUM_AUDITED) or 1]
+        x = torch.cat([self.view.problem.design_points(_NUM_AUDITED), runs])
+        margins = self._guess(x)
+        guesses, modes = margins.quantiles.max(-1, keepdim=True)
+        misses = (self._quantiles(x, min(128, self.sampler.sizes[0]))[:, None] - guesses).abs()
+        allowed = (margins.errors + margins.deviations + margins.slopes / 4).gather(1, modes)
+        # A miss is harmless where the design is still far from changing side.
+        return 1.2 * (misses * ((misses > allowed) & (2 * misses > guesses.abs()))).max().item()
+
+    def _quantiles(self, x: Tensor, size: int) -> Tensor:
+        _, weights, values = self.draw(x, self.locate(x), size)
+        return self.modes.quantile(values.amax(0), weights)[0]
+
+    def _guess(self, x: Tensor) -> Margins:
         parts = x.split(_CHUNK_POINTS // self.sampler.cost)
         return Margins.join([self.sampler.margins(part) for part in parts])
 
@@ -73,8 +95,7 @@ class Sums:
         quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
         is_vague = (margins.errors > _NEGLIGIBLE * margins.deviations).any(-1)
         for rows in _chunks(margins.is_open(deviations) & is_vague, size):
-            _, weights, values = self.draw(x[rows], self.locate(x[rows]), size)
-            exact = self.modes.quantile(values.amax(0), weights)[0]
+            exact = self._quantiles(x[rows], size)
             quantiles[rows] += (exact - quantiles[rows].amax(-1))[:, None]
             errors[rows] = 0.0
         return replace(margins, quantiles=quantiles, errors=errors)
