@@ -107,9 +107,16 @@ class Cover:
         return torch.cat(found)[:n]
 
 
+def rough_cover(view: LatentView, size: int, num_rounds: int) -> Cover:
+    """A cover that is good enough for a picture: it stops at the smaller samples of S."""
+    sums = Sums(view)
+    sums.sampler.sizes = sums.sampler.sizes[:num_rounds]
+    judge = Judge(sums, None, 64, 0)
+    judge.num_nodes = 32
+    return Cover(judge, None, size)
+
+
 def glance(model: Model, problem: QSIProblem) -> tuple[float, float]:
     """A rough volume and expected error, at a tenth of the cost."""
-    sums = Sums(LatentView(model, problem))
-    sums.sampler.sizes = sums.sampler.sizes[:2]
-    cover = Cover(Judge(sums, None, 64, 0), None, 384)
+    cover = rough_cover(LatentView(model, problem), 384, 2)
     return cover.volume(), cover.expected_error

@@ -14,7 +14,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qsi.estimate import decision, reasons
-from botorch_qsi.estimate.cover import Cover
+from botorch_qsi.estimate.cover import Cover, rough_cover
 from botorch_qsi.estimate.decision import ChosenDesign, in_words, percent
 from botorch_qsi.estimate.verdicts import Judge, Verdicts
 from botorch_qsi.integration.grid import IntegrationGrid
@@ -231,6 +231,10 @@ class QuantileSetEstimate:
     @cached_property
     def _cover(self) -> Cover:
         return Cover(self._judge, self._grid)
+
+    @cached_property
+    def _rough_cover(self) -> Cover:
+        return self._cover if self._listed else rough_cover(self._judge.view, 4096, 1)
 
     def _read_designs(self, x: Any) -> tuple[Tensor, torch.Size | None]:
         x = x.x if isinstance(x, ChosenDesign) else x

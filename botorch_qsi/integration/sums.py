@@ -14,7 +14,7 @@ from botorch_qsi.integration.modes import Margins, Modes, Rows, descending
 from botorch_qsi.integration.scores import ScoreSampler
 from botorch_qsi.view.view import LatentView
 
-_CHUNK_POINTS, _NUM_AUDITED = 2**14, 48
+_CHUNK_POINTS, _NUM_AUDITED = 2**14, 32
 _NEGLIGIBLE = 0.2  # an error of this share of the model's deviation adds 2% to it
 
 
@@ -59,7 +59,7 @@ class Sums:
 
     @cached_property
     def _slack(self) -> float:
-        """What so few values can miss, such as a jump or a narrow peak, by an audit of some designs."""
+        """What so few values miss, such as a jump or a narrow peak, by an audit of some designs."""
         runs = self.view.train_X[:, : self.view.problem.design_dim]
         runs = runs[:: -(-len(runs) // _NUM_AUDITED) or 1]
         x = torch.cat([self.view.problem.design_points(_NUM_AUDITED), runs])

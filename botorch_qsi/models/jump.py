@@ -8,29 +8,17 @@ them: the kernel acts on the majority's side, and the vote adds an offset and a 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_qsi.models.expansion import Expansion
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.propagation import LEAK_SCORE
 from botorch_qsi.models.scales import InputMap
 from botorch_qsi.models.surface import terms
 
 NUM_SURFACES = 32
-
-
-class Branches(NamedTuple):
-    """The posterior mean where the side is known."""
-
-    kernel: Kernel
-    U: Tensor
-    weights: Tensor
-    constant: float
-
-    def at(self, U: Tensor) -> Tensor:
-        return self.constant + self.kernel.weighted_sum(self.U, self.weights, U)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +33,7 @@ class JumpInputs(InputMap):
     """
 
     surfaces: Tensor
-    branches: Branches
+    branches: Expansion
     limits: Tensor | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -60,7 +48,7 @@ class JumpInputs(InputMap):
 
     def _stand_in(self, U: Tensor, votes: Tensor) -> Tensor:
         across = torch.cat([U[:, :-1], -U[:, -1:]], dim=-1)
-        here, there = self.branches.at(torch.cat([U, across])).chunk(2)
+        here, there = self.branches(torch.cat([U, across])).chunk(2)
         dissent = 0.5 - 2 * U[:, -1:] * votes
         chance, size = dissent.mean(-1), there - here
         gaps = dissent - chance[:, None]
@@ -83,7 +71,7 @@ class JumpKernel(Kernel):
 
     @property
     def _plain(self) -> Kernel:
-        return Kernel(self.nu, self.variances, self.rates, self.trend)
+        return Kernel(**vars(self))
 
     def offset(self, A: Tensor) -> Tensor | float:
         return A[..., -1 - NUM_SURFACES]
@@ -96,10 +84,6 @@ class JumpKernel(Kernel):
         (a, a_root), (b, b_root) = _split(A), _split(B)
         plain = self._plain(a, b)
         return plain + a_root @ b_root.mT if a_root.any() else plain
-
-    def weighted_sum(self, A: Tensor, weights: Tensor, B: Tensor) -> Tensor:
-        (a, a_root), (b, b_root) = _split(A), _split(B)
-        return self._plain.weighted_sum(a, weights, b) + b_root @ (weights @ a_root)
 
 
 def _split(A: Tensor) -> tuple[Tensor, Tensor]:

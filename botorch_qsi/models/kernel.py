@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_qsi.utils.threads import one_blas_thread
-
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
@@ -38,7 +36,7 @@ class Kernel:
     def diagonal(self, A: Tensor) -> Tensor:
         """The variance at `... x d` points."""
         stationary = self.variances.sum().expand(A.shape[:-1])
-        return stationary if self.trend is None else stationary + _basis(A).square() @ self.trend
+        return stationary if self.trend is None else stationary + basis(A).square() @ self.trend
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """The `... x a x b` covariance of `... x a x d` and `... x b x d` points."""
@@ -47,31 +45,7 @@ class Kernel:
         if B.shape[-2] < min(A.shape[-2], 32):
             return self(B, A).mT  # the loop vectorises along its second argument
         out = self._trend_between(A, B)
-        self._add(A, B, A.new_ones(A.shape[-2]), out)
-        return out
-
-    def weighted_sum(self, A: Tensor, weights: Tensor, B: Tensor) -> Tensor:
-        """`weights @ self(A, B)`, without ever building the matrix."""
-        from botorch_qsi.models.kernel_loops import SUM_TILE, add_sums
-        from botorch_qsi.utils.compiled import run_in_threads
-
-        if B.requires_grad:
-            return weights @ self(A, B)
-        out = B.new_zeros(len(B))
-        if self.trend is not None:
-            linear, quadratic = (weights @ _basis(A) * self.trend).chunk(2)
-            out = B @ linear + B.square() @ quadratic
-        is_full = (self.rates > 0).sum(-1) > 2
-        if not is_full.all():
-            rest = Kernel(self.nu, self.variances[~is_full], self.rates[~is_full])
-            rest._add(A, B, weights, out[None])
-        for variance, rates in zip(self.variances[is_full], self.rates[is_full], strict=True):
-            a, b = ((own - A[0]) * rates for own in (A, B))
-            a = torch.cat([-2 * a, _norms(a), a.new_ones(len(a), 1)], dim=-1)
-            b = torch.cat([b, b.new_ones(len(b), 1), _norms(b)], dim=-1)
-            arrays = a.numpy(), b.numpy(), (variance * weights).numpy(), float(self.nu), out.numpy()
-            with one_blas_thread():
-                run_in_threads(add_sums, -(-len(b) // SUM_TILE), 2 * len(a) * len(b), *arrays)
+        self.add(A, B, A.new_ones(A.shape[-2]), out)
         return out
 
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
@@ -93,9 +67,10 @@ class Kernel:
     def _trend_between(self, A: Tensor, B: Tensor) -> Tensor:
         if self.trend is None:
             return A.new_zeros(*A.shape[:-1], B.shape[-2])
-        return (_basis(A) * self.trend) @ _basis(B).mT
+        return (basis(A) * self.trend) @ basis(B).mT
 
-    def _add(self, A: Tensor, B: Tensor, weights: Tensor, out: Tensor) -> None:
+    def add(self, A: Tensor, B: Tensor, weights: Tensor, out: Tensor) -> None:
+        """Add the weighted stationary terms to `out`. If it has one row, sum over A's."""
         from botorch_qsi.models.kernel_loops import TILE, add_pairs
         from botorch_qsi.utils.compiled import run_in_threads
 
@@ -106,9 +81,5 @@ class Kernel:
         run_in_threads(add_pairs, size, work, *arrays, float(self.nu), out.numpy())
 
 
-def _norms(A: Tensor) -> Tensor:
-    return A.square() @ A.new_ones(A.shape[-1], 1)
-
-
-def _basis(A: Tensor) -> Tensor:
+def basis(A: Tensor) -> Tensor:
     return torch.cat([A, A.square()], dim=-1)

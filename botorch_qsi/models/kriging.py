@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from botorch_qsi.models.expansion import Expansion
 from botorch_qsi.models.jump import JumpInputs
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.latent import GridPosterior, Latent, stable_cholesky
@@ -86,9 +87,18 @@ class Kriging(Latent):
         return (self.kernel.diagonal(U) - explained).clamp_min(self._floor)
 
     def mean(self, X: Tensor) -> Tensor:
-        U = self.inputs(X)
-        fitted = self.kernel.weighted_sum(self._U, self._weights[:, 0], U)
-        return self._level + fitted + self.kernel.offset(U)
+        U, size = self.inputs(X), self.kernel.rates.shape[1]
+        if self._U[:, size:].any():  # some runs lie where a jump's place is in doubt
+            return self._mean_in_chunks(U)
+        return self._expansion(U[:, :size]) + self.kernel.offset(U)
+
+    def _mean_in_chunks(self, U: Tensor) -> Tensor:
+        return in_chunks(lambda V: self._mean(V, self.kernel(self._U, V)), U, 2 * len(self._U))
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        plain, centres = Kernel(**vars(self.kernel)), self._U[:, : self.kernel.rates.shape[1]]
+        return Expansion(plain, centres, self._weights[:, 0], self._level.item())
 
     def aimed_at(self, limits: Tensor) -> Latent:
         if not isinstance(self.inputs, JumpInputs):

@@ -31,10 +31,9 @@ def _smoothed(
     return getattr(likelihood, flat), model.precision, model.z
 
 
-def jump_start(
-    likelihood: RestrictedLikelihood, tail: str, flat: str, blends: np.ndarray
-) -> Fit | None:
+def jump_start(best: Evaluation, tail: str, flat: str) -> Fit | None:
     """With a jump near a plane on the scales `flat`, if there is a sign of one."""
+    likelihood, blends = best.data, best.blends[best.data.scales.bends]
     plane, gain = best_plane(*_smoothed(likelihood, Structure(math.inf, tail=tail), flat, 1.2, 0.0))
     if gain < 2 * _PLANE_CHARGE * plane.size:
         return None

@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
-from botorch_qsi.models.jump import NUM_SURFACES, Branches, JumpInputs, JumpKernel
+from botorch_qsi.models.expansion import Expansion
+from botorch_qsi.models.jump import NUM_SURFACES, JumpInputs, JumpKernel
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.scales import InputMap, Planes, Scales
 from botorch_qsi.models.structure import Fit, Layout, Structure
@@ -263,6 +264,6 @@ class Evaluation:
             return self.kernel, InputMap(data.scales, blends, self.planes), warp
         surfaces = torch.from_numpy(draw_surfaces(data.terms, self.surface, NUM_SURFACES))
         U, weights = map(torch.from_numpy, (self.U, self.weights))
-        branches = Branches(self.kernel, U, weights, self._constant)
+        branches = Expansion(self.kernel, U, weights, self._constant)
         inputs = JumpInputs(data.scales, blends, surfaces=surfaces, branches=branches)
         return JumpKernel(**vars(self.kernel)), inputs, warp

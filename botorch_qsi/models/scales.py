@@ -32,8 +32,9 @@ class Scales:
         box = space.built_box if by_mass or space.tolerances else problem.bounds
         self._centre, self._width = box.mean(0), box[1] - box[0]
         self._is_positive = (box[0] > 0) & by_mass
-        self._floor = (box[0] / 4).where(self._is_positive, 1.0)
-        self._others = (~self._is_positive).nonzero()[:, 0]
+        self._per_floor = (4 / box[0]).where(self._is_positive, 1.0)
+        self._log_ends = torch.where(self._is_positive, torch.inf, 1.0).double()
+        self._line_ends = torch.where(self._is_positive, 1.0, torch.inf).double()
         self._tables: dict[int, Tensor] = {}
         self.bends = np.zeros(space.built_dim, dtype=bool)
         if not by_mass:
@@ -60,10 +61,9 @@ class Scales:
 
     def _bend(self, built: Tensor) -> Tensor:
         # Below the floor the logarithm goes on as a line, so that any point has a value.
-        ratio = built / self._floor
-        bent = ratio.clamp_min(1).log() + ratio.clamp_max(1)
-        if not self._is_positive.all():
-            bent[..., self._others] = built[..., self._others]
+        ratio = built * self._per_floor
+        bent = ratio.minimum(self._line_ends)
+        bent += ratio.clamp(torch.ones_like(self._log_ends), self._log_ends).log_()
         for column, table in self._tables.items():
             values = built[..., column].contiguous()
             knot = torch.searchsorted(table, values).clamp(1, len(table) - 1)
@@ -74,11 +74,10 @@ class Scales:
     def both(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """`... x d` points on the given scales, and on the bent ones."""
         built = self.space.built(X)
-        given = (built - self._centre) / self._width
+        given = (built - self._centre).mul_(1 / self._width)
         if not self.bends.any():
             return given, given
-        bent = (self._bend(built) - self._bent_centre) / self._bent_width
-        return given, bent
+        return given, self._bend(built).sub_(self._bent_centre).mul_(1 / self._bent_width)
 
 
 class Planes(NamedTuple):

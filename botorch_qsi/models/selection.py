@@ -20,6 +20,7 @@ SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
 _MAX_RIVALS = 2
+_LEAST_JUMP = 0.05  # of the outputs' spread: if the runs predict one another better, there is none
 
 
 @dataclass(frozen=True)
@@ -150,11 +151,14 @@ class Search:
         yield structure._replace(regime="none", folds=0, ridges=0)
 
     def _try_regimes(self) -> None:
-        best = self._best()
-        blends = np.array(best.parameters[self.likelihood.layout(best.structure).at["blends"]])
+        best = self.likelihood.at(self._best())
+        if best.loss == math.inf:
+            return
+        misses = abs(best.weights) / best.precision.diagonal().clip(1e-300)
         # A change of regime is flat on the scales on which the rest is simplest.
         for tail, flat in (("log" if "log" in self.tails else "none", "bent"), ("none", "given")):
-            self._try(regimes.jump_start(self.likelihood, tail, flat, blends))
+            if misses.max() > _LEAST_JUMP:
+                self._try(regimes.jump_start(best, tail, flat))
             self._try(regimes.folds_start(self.likelihood, tail, flat))
 
     def _try_ridges(self) -> None:

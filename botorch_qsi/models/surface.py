@@ -13,7 +13,7 @@ from botorch_qsi.models.propagation import propagate
 
 _CURVATURES = (0.003, 0.05, 0.5)  # the prior variance of the curved part, over the flat part's
 _ALLOWANCE = 5
-_MAX_TERMS, _MAX_NEAREST, _NUM_SWEEPS = 40, 100, 8
+_MAX_TERMS, _MAX_NEAREST, _NUM_SWEEPS = 40, 64, 8
 
 
 class Surface(NamedTuple):

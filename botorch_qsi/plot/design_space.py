@@ -31,11 +31,11 @@ def pairwise(
     Args:
         estimate: A study or an estimate.
         inputs: The design inputs to show; all by default.
-        num_designs: Sobol' designs behind the shares; by default, those behind `volume`.
+        num_designs: Sobol' designs behind the shares; by default 4096, judged roughly.
         axes: A square array of axes, with a row for each input.
     """
     estimate = subjects.estimate_of(estimate)
-    problem, box, cover = estimate.problem, subjects.window(estimate), estimate._cover
+    problem, box, cover = estimate.problem, subjects.window(estimate), estimate._rough_cover
     shown = subjects.columns(
         problem.design_names if inputs is None else inputs, problem.design_names
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ from botorch_qsi.utils.checks import as_count
 
 Subject = Study | QuantileSetEstimate
 Inputs = Sequence[str | int] | str | None
+# Each estimate's last surface, as several pictures of one slice often follow one another.
+_SCORES: WeakKeyDictionary[QuantileSetEstimate, dict[Any, Surface]] = WeakKeyDictionary()
 
 
 class _Slice:
@@ -170,7 +173,13 @@ def _scores(view: _Slice, resolution: int) -> Surface:
         )
         return torch.special.ndtri(judge.means(x, nodes)[:, 0].clamp(1e-12, 1 - 1e-12))
 
-    return view.surface(score, min(resolution, 31))
+    size = min(as_count(resolution, "resolution", 1024, least=2), 11 + resolution // 3, 31)
+    known = _SCORES.setdefault(view.estimate, {})
+    key = size, *view.shown, *([] if view.at is None else view.at.tolist())
+    if key not in known:
+        known.clear()
+        known[key] = view.surface(score, size)
+    return known[key]
 
 
 def _outline_set(view: _Slice, resolution: int) -> Surface:
@@ -181,11 +190,16 @@ def _outline_set(view: _Slice, resolution: int) -> Surface:
 
 
 def yield_contours(
-    estimate: Subject, *, inputs: Inputs = None, at: Any = None, ax: Axes | None = None
+    estimate: Subject,
+    *,
+    resolution: int = 61,
+    inputs: Inputs = None,
+    at: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Contours of the yield, 1 - τ, over two design inputs. Keywords as in `membership`."""
     view = _Slice(estimate, 2, inputs, at, ax)
-    scores, alpha = _outline_set(view, 31), view.problem.alpha
+    scores, alpha = _outline_set(view, resolution), view.problem.alpha
     risks = torch.tensor(sorted({alpha / 10, min(10 * alpha, 0.5), 0.5, 0.9}), dtype=torch.double)
     levels = torch.special.ndtri(risks).tolist()
     names = {
@@ -202,7 +216,12 @@ def yield_contours(
 
 
 def limiting_spec(
-    estimate: Subject, *, inputs: Inputs = None, at: Any = None, ax: Axes | None = None
+    estimate: Subject,
+    *,
+    resolution: int = 61,
+    inputs: Inputs = None,
+    at: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Which output is likeliest to break its limits, over two design inputs.
 
@@ -210,13 +229,13 @@ def limiting_spec(
     """
     view = _Slice(estimate, 2, inputs, at, ax)
     judge = view.estimate._judge
-    leaders = view.surface(judge.limiting_outputs, 61)
+    leaders = view.surface(judge.limiting_outputs, resolution)
     colours = [PALETTE[i % len(PALETTE)] for i in range(len(judge.view.names))]
     style: dict[str, Any] = {"vmin": -0.5, "vmax": len(colours) - 0.5, "alpha": 0.3}
     view.ax.pcolormesh(*leaders.axes, leaders.values, cmap=ListedColormap(colours), **style)
     for index in np.unique(leaders.values).astype(int):
         name = "limited by " + plain(judge.view.names[index])
         view.ax.scatter([], [], color=colours[index], marker="s", alpha=0.4, label=name)
-    _outline_set(view, 31)
+    _outline_set(view, resolution)
     view.ax.set(xlim=leaders.axes[0][[0, -1]], ylim=leaders.axes[1][[0, -1]])
     return view.finish()

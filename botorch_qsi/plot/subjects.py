@@ -69,9 +69,12 @@ def name_axes(ax: Axes, problem: QSIProblem, shown: Sequence[int]) -> None:
 def window(estimate: QuantileSetEstimate) -> Tensor:
     """The `2 x d_x` part of the unit cube to show: all of it, or that around a small set."""
     whole = torch.arange(2.0, dtype=torch.double)[:, None].expand(2, estimate.problem.design_dim)
-    if not 0 < estimate.volume() < _SMALL:
+    glimpse = estimate._judge.sums.margins(estimate.problem.design_points(256)).excess(2.0, 1.0)
+    if (glimpse <= 0).double().mean() > 3 * _SMALL:
         return whole
-    verdicts = estimate._cover.verdicts
+    if not 0 < estimate._rough_cover.volume() < _SMALL:
+        return whole
+    verdicts = estimate._rough_cover.verdicts
     x = verdicts.x[verdicts.means_are_low]
     unit = torch.stack(
         [own.level_of(x[:, i]) for i, own in enumerate(estimate.problem.designs)], -1

@@ -56,10 +56,10 @@ def of_the_set(study: Study, chosen: ChosenDesign) -> Iterator[Picture]:
         draw = partial(plot.critical_probability, study, at=chosen, resolution=121)
         yield _picture(draw, "The probability of failure of each design, with its 95% band.")
         return
-    where: dict[str, Any] = {"inputs": _weightiest(study, chosen), "at": chosen}
+    where: dict[str, Any] = {"inputs": _weightiest(study, chosen), "at": chosen, "resolution": 31}
     held = " The other inputs are held at the chosen design." * (size > 2)
     caption = "How sure it is that a design meets the target." + held
-    yield _picture(partial(plot.membership, study, resolution=31, **where), caption)
+    yield _picture(partial(plot.membership, study, **where), caption)
     yield _picture(
         partial(plot.yield_contours, study, **where), "The share of runs that pass." + held
     )

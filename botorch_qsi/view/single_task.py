@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +14,7 @@ from torch import Tensor
 
 from botorch_qsi.models.kernel import Kernel
 from botorch_qsi.models.kriging import Kriging
-from botorch_qsi.models.latent import GridPosterior, Latent
-from botorch_qsi.utils.points import in_chunks
+from botorch_qsi.models.latent import Latent
 from botorch_qsi.view.posterior import PosteriorLatent
 
 
@@ -61,9 +59,8 @@ class ModelKernel:
     def diagonal(self, A: Tensor) -> Tensor:
         return self.call(self.model.covar_module, A, dims=1, diag=True)
 
-    def weighted_sum(self, A: Tensor, weights: Tensor, B: Tensor) -> Tensor:
-        covariance = partial(self.call, self.model.covar_module, A)
-        return in_chunks(lambda part: weights @ covariance(part), B, 2 * len(A))
+    def offset(self, A: Tensor) -> Tensor:
+        return self.call(self.model.mean_module, A, dims=1)
 
 
 class PriorLatent(Kriging):
@@ -76,7 +73,7 @@ class PriorLatent(Kriging):
     def __init__(self, general: PosteriorLatent) -> None:
         model: Any = general.model
         kernel: Any = ModelKernel(general)
-        self._general, self._prior_mean = general, partial(kernel.call, model.mean_module, dims=1)
+        self._general = general
 
         def inputs(X: Tensor) -> Tensor:
             with torch.set_grad_enabled(X.requires_grad):
@@ -84,34 +81,19 @@ class PriorLatent(Kriging):
 
         prior = model.forward(model.train_inputs[0])
         noise = model.likelihood(prior, model.train_inputs[0]).variance - prior.variance
-        residuals, noise = (
+        targets, noise = (
             own.detach().reshape(model.num_outputs, -1)[general.index].cpu()
-            for own in (model.train_targets - prior.mean, noise)
+            for own in (model.train_targets, noise)
         )
-        super().__init__(kernel, general.train_X, residuals, noise, 0.0, 0.0, inputs)
-
-    def _offset(self, X: Tensor) -> Tensor:
-        return self._prior_mean(self.inputs(X))
+        super().__init__(kernel, general.train_X, targets, noise, 0.0, 0.0, inputs)
 
     def mean(self, X: Tensor) -> Tensor:
-        return super().mean(X) + self._offset(X)
-
-    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = super().marginals(X)
-        return mean + self._offset(X), variance
-
-    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, covariance = super().joint(X)
-        return mean + self._offset(X), covariance
+        return self._mean_in_chunks(self.inputs(X))
 
     def noise(self, X: Tensor) -> Tensor:
         if type(self._general.model.likelihood) is likelihoods.GaussianLikelihood:
             return self.train_noise.mean().expand(X.shape[:-1])
         return self._general.noise(X)
-
-    def on_grid(self, points: Tensor) -> GridPosterior:
-        posterior = super().on_grid(points)
-        return replace(posterior, mean=posterior.mean + self._offset(points))
 
 
 def _as_kriging(general: PosteriorLatent, probe: Tensor) -> Kriging | None:
