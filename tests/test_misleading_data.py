@@ -157,7 +157,10 @@ def test_one_seed_serves_a_loop_with_a_variational_model():
     ("simulator", "words"),
     [
         (lambda X: X[:, 0] + 2 * (X[:, 0] + X[:, 1] > 1), "a jump"),
-        (lambda X: torch.maximum(3 * X[:, 0] - X[:, 1], 2 * X[:, 1]), "modes"),
+        (
+            lambda X: torch.maximum(3 * X[:, 0] - X[:, 1], 2 * X[:, 1]).clamp_min(1.2 - X[:, 0]),
+            "modes",
+        ),
     ],
 )
 def test_a_jump_or_a_fold_is_found_and_followed(simulator, words):

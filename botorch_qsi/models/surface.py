@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_qsi.models.propagation import propagate
 
 _CURVATURES = (0.003, 0.05, 0.5)  # the prior variance of the curved part, over the flat part's
-_ALLOWANCE = 5
+_LEAST_CURVATURE = 0.3
 _MAX_TERMS, _MAX_NEAREST, _NUM_SWEEPS = 40, 64, 8
 
 
@@ -69,7 +69,7 @@ def fit_surface(
         logs = np.nan_to_num(logs, nan=-10.0).clip(-10, -1e-3)
         weights *= np.sqrt(variances) / max(np.linalg.norm(weights), 1e-300)
         # The flattest prior that can part the runs tends to win, so allow for more curvature.
-        variances = np.maximum(_prior(slopes, _ALLOWANCE * curvature), variances)
+        variances = np.maximum(_prior(slopes, 4 * curvature + _LEAST_CURVATURE), variances)
         surface = Surface(tuple(weights.tolist()), tuple(variances.tolist()), -float(logs.sum()))
         options.append((surface, logs - np.log(-np.expm1(logs))))
     return min(options, key=lambda option: option[0].charge)

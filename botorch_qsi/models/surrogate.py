@@ -205,7 +205,7 @@ def _describe(output: Output) -> str:
     if ridges:
         parts.append(f"along {ridges} combination{'s' * (ridges > 1)} of the inputs")
     elif regime != "none":
-        parts.append(f"the worst of {folds + 1} modes" if folds else "a jump")
+        parts.append(f"the worst of {folds + 1} modes" if folds else "a jump or a kink")
     if tail == "log":
         parts.append(
             f"{'upper' if output.warp.mean > 0 else 'lower'} tail compressed by a logarithm"

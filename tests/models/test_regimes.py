@@ -39,13 +39,30 @@ def test_a_curved_jump_leaves_the_runs_exact_and_doubt_only_along_it(model):
     assert (errors > 3 * deviations + 0.01).double().mean() < 0.02
 
 
-def test_intervals_cover_where_only_a_jump_decides(model):
+def test_intervals_cover_where_only_a_jump_decides():
     x = PROBLEM.design_points(512)
     tau = torch.special.ndtr((x[:, 0] + 0.6 * x[:, 1] ** 2 - 0.8) / 0.1)
-    near = (tau - 0.1).abs() < 0.07
-    low, high = QuantileSetEstimate(model, PROBLEM).credible_interval(x[near], 0.95)
-    assert ((low <= tau[near]) & (tau[near] <= high)).double().mean() > 0.8
-    assert (high - low).median() < 0.4
+    x, tau = (own[(tau - 0.1).abs() < 0.07] for own in (x, tau))
+    ends = []
+    for seed in range(6):
+        X = PROBLEM.initial_design(90, seed=seed)
+        estimate = QuantileSetEstimate(fit_surrogate(X, leaping(X), PROBLEM), PROBLEM)
+        ends.append(torch.stack(estimate.credible_interval(x, 0.9)))
+    low, high = torch.stack(ends, dim=1)
+    assert ((low <= tau) & (tau <= high)).double().mean() > 0.7
+    assert (high - low).median() < 0.3
+
+
+def test_a_jump_in_the_tail_of_s_is_not_missed_by_the_quick_margins():
+    problem = QSIProblem([[0], [1]], [stats.norm()] * 4, CriticalRegion(lower=3), 0.01)
+
+    def simulator(X):
+        return 0.2 * X[:, 1] + 5 * (X[:, 2] + X[:, 3] - X[:, 4] > 3**0.5 * (3.5 - 2 * X[:, 0]))
+
+    X, x = problem.initial_design(120, seed=0), problem.design_points(200)
+    estimate = QuantileSetEstimate(fit_surrogate(X, simulator(X), problem), problem)
+    is_unsafe = estimate.credible_interval(x, 0.9)[0] > 0.01
+    assert is_unsafe.any() and estimate.membership_probability(x[is_unsafe]).max() < 0.2
 
 
 def test_a_jump_has_gradients_and_survives_a_record(model):
