@@ -18,7 +18,8 @@ from botorch_qsi.utils.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TAB
 
 Rows = list[tuple[int, list[Any]]]  # the rows that are not empty, each with its number in the file
 
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #REF!
+# A remark or a Markdown fence, but not a spreadsheet's error, such as #REF!
+_COMMENT = re.compile(r"\s*(```|#(?!N/A|[A-Z/0]+[!?]))")
 _OLD_ENCODINGS = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
 
 

@@ -23,6 +23,7 @@ _UNIT = re.compile(r"\s*[\[(][^\])]*[\])]$")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # thousands, or three decimals
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f\u2009](?=\d{3}\b)")
+_ASCII = {0x2212: "-", 0xA0: " "} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 EMPTY = ("", "na", "n/a", "-")
 
@@ -85,7 +86,7 @@ class Table:
         cell = self.cell(row, column)
         if isinstance(cell, numbers.Real) and not isinstance(cell, bool) and math.isfinite(cell):
             return float(cell)
-        text = _SPACED.sub("", str(cell).replace("\N{MINUS SIGN}", "-").lstrip("'"))
+        text = _plain(str(cell))
         if text.casefold() in EMPTY:
             return math.nan
         if not _NUMBER.fullmatch(text):
@@ -146,8 +147,19 @@ def _count(row: list[Any], names: Sequence[str]) -> int:
     return sum(fold(name) in labels for name in names)
 
 
+def _plain(cell: str) -> str:
+    """A number's text in ASCII, without spaces between its thousands, and with its sign first."""
+    text = _SPACED.sub("", cell.translate(_ASCII).lstrip("'"))
+    negative = re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text)
+    return "-" + (negative[1] or negative[2]) if negative else text
+
+
 def _is_number(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell.replace("\N{MINUS SIGN}", "-")))
+    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def _is_unit(cell: Any) -> bool:
+    return not _is_number(cell) and (cell in ("", "-") or bool(_UNIT.fullmatch(cell)))
 
 
 def _with_header(source: str, rows: Rows, names: Sequence[str]) -> Table:
@@ -164,6 +176,8 @@ def _with_header(source: str, rows: Rows, names: Sequence[str]) -> Table:
         index = max(reversed(wide), key=lambda i: len(head[i]))
     header = [str(cell) for cell in head[index]]
     body = [(number, row) for number, row in rows[index + 1 :] if row != head[index]]
+    if len(body) > 1 and all(map(_is_unit, body[0][1])):
+        body = body[1:]
     # R leaves the column of row names without a label. They count up, or are not numbers.
     longer = [entry for entry in body if len(entry[1]) == len(header) + 1]
     is_longer, labels = 2 * len(longer) > len(body), [row[0] for _, row in longer]

@@ -24,6 +24,8 @@ SAVERS = {
     "European": lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
     "Unicode text": lambda table: table.to_csv(sep="\t").encode("utf-16"),
     "titled": lambda table: b"Rig 2, March\n\n" + table.to_csv(index=False).encode() + b",,,\n\n",
+    "fenced": lambda table: b"```csv\n" + table.to_csv(index=False).encode() + b"```\n",
+    "units": lambda table: table.to_csv(index=False).replace("\n", "\n-,[mm],,(N)\n", 1).encode(),
     "shuffled": lambda table: table.iloc[::-1, ::-1].rename(columns=str.upper).to_csv().encode(),
     "rounded": lambda table: table.round({"wall": 2, "load": 0}).to_csv(index=False).encode(),
 }
@@ -37,6 +39,12 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(asked, tmp_path, how):
     assert [study.tell_table(path), study.tell_table(path)] == [4, 0]
     pd.testing.assert_frame_equal(study.to_frame()[table.columns], table)
     assert sorted(study.train_X.tolist()) == sorted(X.tolist())
+
+
+def test_numbers_as_accountants_and_other_keyboards_write_them(asked):
+    study, table = asked
+    study.tell_table(table.assign(sag=["(1.5)", "2.5-", "\uff13\uff0e\uff15", "1\xa0234.5"]))
+    assert study.train_Y[:, 1].tolist() == [-1.5, -2.5, 3.5, 1234.5]
 
 
 def test_an_empty_output_stays_pending_and_a_word_marks_a_crash(asked):
