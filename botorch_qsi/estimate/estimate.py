@@ -106,7 +106,10 @@ class QuantileSetEstimate:
         return self._per_design(lambda part: Verdicts(self._judge, part).contains(*rule), x)
 
     def critical_probability(self, x: Any) -> Tensor:
-        """E[τ(x)]: the expected probability that the design's output is in C."""
+        """E[τ(x)]: the expected probability that the design's output is in C.
+
+        It is the best guess, under the model as fitted. Any widening counts in the intervals and π.
+        """
         return self._per_design(self._judge.critical_probability, x)
 
     def membership_probability(self, x: Any) -> Tensor:

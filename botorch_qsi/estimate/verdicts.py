@@ -46,7 +46,9 @@ class Judge:
         def summary(rows: Tensor) -> Tensor:
             own = nodes[rows]
             scores = self.view.scores(product_points(x[rows], own.s))
-            mean = (self.view.probability(scores) * own.weights).sum(-1).clamp(0, 1)
+            # Widening is for the stated doubt. In E[τ] it would only pull the best guess to 1/2.
+            chances = self.view.probability(self.view.as_fitted(scores))
+            mean = (chances * own.weights).sum(-1).clamp(0, 1)
             distance = modes.quantile(modes.side * self.view.depth(scores), own.weights)[0]
             by_sum = (mean - self.alpha).abs() / own.errors.clamp_min(1e-300)
             by_sum = by_sum.where(own.errors > 0, torch.inf)

@@ -34,9 +34,14 @@ class GridPosterior:
 
 
 class Latent(ABC):
-    """The Gaussian posterior of one output."""
+    """The Gaussian posterior of one output.
+
+    Attributes:
+        widening: The factor by which its deviations exceed those of the model as fitted.
+    """
 
     train_X: Tensor
+    widening = 1.0
 
     @abstractmethod
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:

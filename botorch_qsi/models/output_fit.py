@@ -106,8 +106,12 @@ class OutputFit:
             latent.clips = sorted(
                 {*zip(sides[sides != 0].tolist(), self.z[sides != 0].tolist(), strict=True)}
             )
-            return Output(latent, self.warp, self.selection)
-        return Output(self._kriging(z, noise), self.warp, self.selection)
+            return self._output(latent)
+        return self._output(self._kriging(z, noise))
+
+    def _output(self, latent: Kriging) -> Output:
+        latent.widening = self._widening
+        return Output(latent, self.warp, self.selection)
 
     def _refit(self, sides: Tensor, is_used: Tensor) -> None:
         """Fit the kernel to the one-sided values too, through their stand-ins. The warp stays."""

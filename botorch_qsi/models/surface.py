@@ -13,6 +13,8 @@ from botorch_qsi.models.propagation import propagate
 
 _CURVATURES = (0.003, 0.05, 0.5)  # the prior variance of the curved part, over the flat part's
 _LEAST_CURVATURE = 0.3
+# Two sides fit any awkward function a little better. A true jump gains far more than this.
+_CHARGE_PER_RUN = 0.25
 _MAX_TERMS, _MAX_NEAREST, _NUM_SWEEPS = 40, 64, 8
 
 
@@ -70,7 +72,8 @@ def fit_surface(
         weights *= np.sqrt(variances) / max(np.linalg.norm(weights), 1e-300)
         # The flattest prior that can part the runs tends to win, so allow for more curvature.
         variances = np.maximum(_prior(slopes, 4 * curvature + _LEAST_CURVATURE), variances)
-        surface = Surface(tuple(weights.tolist()), tuple(variances.tolist()), -float(logs.sum()))
+        charge = _CHARGE_PER_RUN * len(sides) - float(logs.sum())
+        surface = Surface(tuple(weights.tolist()), tuple(variances.tolist()), charge)
         options.append((surface, logs - np.log(-np.expm1(logs))))
     return min(options, key=lambda option: option[0].charge)
 

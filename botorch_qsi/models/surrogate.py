@@ -131,6 +131,7 @@ class Surrogate(Model, FantasizeMixin):
             latent = Kriging(
                 old.kernel, points, values, variances, old.new_noise, inputs=old.inputs
             )
+            latent.widening = old.widening
             outputs.append(Output(latent, warp, selection))
         return Surrogate(outputs, self.crash)
 

@@ -119,6 +119,12 @@ class LatentView:
         means, deviations = self.marginals(X.flatten(0, -2))
         return (means / deviations).view(-1, *X.shape[:-1])
 
+    def as_fitted(self, scores: Tensor) -> Tensor:
+        """The `f x ...` scores of the model before it was widened."""
+        widenings = [scores.new_full((), latent.widening**-2) for latent in self.latents]
+        factors = mix(self.normals.square(), widenings).rsqrt().nan_to_num(posinf=1.0)
+        return scores * factors.view(-1, *[1] * (scores.dim() - 1))
+
     def only(self, index: int) -> LatentView:
         """The view of one of the `intervals`, as if C had no other limits."""
         own, faces = copy.copy(self), self.intervals[index]

@@ -6,6 +6,8 @@ from scipy import stats
 from benchmarks.problems import Ball, Cantilever
 from botorch_qsi import CriticalRegion, QSIProblem, QuantileSetEstimate, Study, fit_surrogate
 from botorch_qsi.benchmark.scoring import score
+from botorch_qsi.models import output_fit
+from botorch_qsi.models.validation import Validation
 from botorch_qsi.utils.points import product_points
 from tests.helpers import ramp, unit_problem
 
@@ -104,3 +106,17 @@ def test_a_design_problem_with_two_limits():
 def test_bad_arguments_are_named(estimate, name, call):
     with pytest.raises(ValueError, match=name):
         call(estimate)
+
+
+def test_widening_counts_in_the_intervals_and_leaves_the_best_guess(monkeypatch):
+    problem = unit_problem()
+    X, x = problem.initial_design(12, seed=0), torch.linspace(0, 1, 50)[:, None]
+    estimates = []
+    for factor in (1.0, 3.0):
+        monkeypatch.setattr(output_fit, "validate", lambda _, own=factor: Validation(own))
+        model = fit_surrogate(X, ramp(X) + 0.05 * (9 * X.sum(-1)).sin(), problem)
+        estimates.append(QuantileSetEstimate(model, problem, num_s=128))
+    plain, wide = (own.critical_probability(x) for own in estimates)
+    assert (plain - wide).abs().max() < 1e-6
+    plain, wide = (torch.stack(own.credible_interval(x)).diff(dim=0).mean() for own in estimates)
+    assert 2 < wide / plain < 4
