@@ -94,7 +94,7 @@ class Search:
         for fit in known[:_MAX_RIVALS]:
             if self._score(fit) <= self._score(known[0]) + _RIVAL_MARGIN:
                 self._try(fit)
-        searched_at = previous.searched_at if previous and known else 0
+        searched_at = previous.searched_at if previous and self.fits else 0
         if not searched_at <= num_observations < _GROWTH_BETWEEN_SEARCHES * searched_at:
             (self._search_rich if self.likelihood.is_rich else self._search_plain)()
             searched_at = num_observations

@@ -73,6 +73,13 @@ def test_a_jump_has_gradients_and_survives_a_record(model):
     assert Selection.from_record(json.loads(json.dumps(selection.to_record()))) == selection
 
 
+def test_a_warm_start_with_a_jump_serves_runs_that_all_lie_on_one_side(model):
+    (X,), (selection,) = model.train_inputs, model.selections
+    X = X[~is_beyond(X)]
+    start = Selection(selection.fits[:1], searched_at=len(X))
+    assert "jump" not in fit_surrogate(X, leaping(X), PROBLEM, warm_start=[start]).describe()
+
+
 def test_drawn_surfaces_are_those_of_rejection_sampling():
     rng = np.random.default_rng(0)
     values, weights = np.column_stack([rng.normal(size=(12, 2)), np.ones(12)]), [1.0, -0.5, 0.2]
