@@ -71,6 +71,8 @@ def pairwise(
         ax.set_xlim(bins[j][[0, -1]])
         if ax.get_xscale() == "linear":
             ax.locator_params("x", nbins=3)
+        if box.diff(dim=0).min() < 1:  # zoomed in, where the labels are long
+            ax.tick_params("x", labelrotation=60)
         ax.tick_params(which="both", labelbottom=i == size - 1, labelleft=j == 0 < i)
         ax.set(xlabel=ax.get_xlabel() * (i == size - 1), ylabel=ax.get_ylabel() * (j == 0))
     axes[0, 0].set_ylabel("share in the set")
