@@ -117,7 +117,8 @@ class Runner:
         """Do the most urgent thing: record a result, start a point, choose points, or wait."""
         if done := [future for future in self.running if future.done()]:
             self._collect(done[0])
-        elif not self._has_room() or len(self.running) >= self._capacity():
+        # The capacity is read once a step, since it may have changed by a second reading.
+        elif not self._has_room() or (idle := self._capacity() - len(self.running)) <= 0:
             wait(self.running, _GRACE_SECONDS, return_when=FIRST_COMPLETED)
         elif self.queue:
             self._start(self.queue.pop(0))
@@ -127,8 +128,7 @@ class Runner:
             self._check_tolerances()
         else:
             room = self.budget - self.study.num_evaluations - len(self.running)
-            size = min(room, self._capacity() - len(self.running))
-            self.queue = self.study.ask(size, **self.goal).tolist()
+            self.queue = self.study.ask(min(room, idle), **self.goal).tolist()
 
     def _capacity(self) -> int:
         if self.batch_size is not None or self.executor is None:

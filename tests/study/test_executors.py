@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import os
 import signal
@@ -7,6 +8,7 @@ import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -82,6 +84,20 @@ def test_a_dask_cluster_that_loses_a_worker_finishes_the_run(tmp_path, dask_clie
     assert marker.exists()
     assert (len(study.train_X), study.failures) == (12, [])
     assert ramp_error(study.estimate()) < 0.005
+
+
+@pytest.mark.parametrize("workers", [(2, 1), (2, 0), (3, 2, 1, 0)])
+def test_workers_may_come_and_go_at_any_moment(workers):
+    sizes = itertools.cycle(workers)
+
+    def simulator(X):
+        time.sleep(0.05)
+        return ramp(X)
+
+    with ThreadPoolExecutor(3) as pool:
+        pool._client = SimpleNamespace(nthreads=lambda: {"worker": next(sizes)})
+        report = new_study().run(simulator, 8, executor=pool)
+    assert (report.num_evaluations, report.num_failures) == (8, 0)
 
 
 def raises_what_cannot_be_pickled(X):
