@@ -118,12 +118,9 @@ def _polish(
 ) -> tuple[Tensor, float]:
     """The cheapest sure design on the way from one to a cheaper one, or to the bounds it is by."""
     space = judge.view.problem.space
-    ends = [
-        torch.stack([own.level_of(x[i : i + 1])[0] for i, own in enumerate(space.designs)])
-        for x in (sure, cheaper)
-    ]
+    ends = space.levels_of(torch.stack([sure, cheaper]))
     unit = torch.lerp(ends[0], ends[1], torch.linspace(0, 1, 9, dtype=torch.double)[:-1, None])
-    on_bounds = unit.round().where((unit - unit.round()).abs() < 2e-3, unit)
+    on_bounds = _onto_bounds(unit, 2e-3)
     x = torch.cat([space.designs_at(torch.cat([on_bounds, unit[1:]]).unique(dim=0)), sure[None]])
     costs, constraints = objective(x)
     is_good = (constraints <= 0) & (Verdicts(judge, x).membership() >= confidence)
@@ -132,14 +129,21 @@ def _polish(
     return x[index], costs[index].item()
 
 
+def _onto_bounds(unit: Tensor, reach: float) -> Tensor:
+    """Particles only come near the bounds, where the best design often lies."""
+    return unit.round().where((unit - unit.round()).abs() < reach, unit)
+
+
 def safest_design(judge: Judge, objective: Objective) -> ChosenDesign:
     """Close in on the greatest reliability index, and let τ itself choose among the best."""
     search = Search(judge.sums, objective, np.random.default_rng([judge.seed, 4]), 1024, 128)
     search.close_in_on_safest()
-    rows = allowed(search.column("constraint")).nonzero()[:, 0]
-    rows = rows[search.column("index")[rows].argsort(stable=True)]
-    ranks = (torch.logspace(0, np.log10(len(rows) + 1), 2 * _NUM_TRIED).long() - 1).unique()
-    x = search.population.x[rows[ranks.clamp_max(len(rows) - 1)]]
+    space = judge.view.problem.space
+    leader = space.levels_of(search.ranked_by_safety()[:1])
+    corners = torch.cat([_onto_bounds(leader, reach) for reach in (0.003, 0.01, 0.03, 0.1)])
+    x = search.ranked_by_safety(space.designs_at(corners))
+    ranks = (torch.logspace(0, np.log10(len(x) + 1), 2 * _NUM_TRIED).long() - 1).unique()
+    x = x[ranks.clamp_max(len(x) - 1)]
     tau = judge.critical_probability(x)
     # Values that the sums cannot tell apart are ties, which go to the greater margin.
     is_least = tau <= tau.min() + 0.005 * min(tau.min(), 1 - tau.min()) + 1e-5 * judge.alpha

@@ -70,11 +70,15 @@ class Judge:
         cost = nodes.s.shape[1] * (len(self.view.offsets) * self.num_paths + len(self.view.train_X))
         return in_chunks(serve, torch.arange(len(x)), cost // 2)
 
+    @cached_property
+    def _sums_by_output(self) -> list[Sums]:
+        return [Sums(self.view.only(index)) for index in range(len(self.view.names))]
+
     def limiting_outputs(self, x: Tensor) -> Tensor:
         """For each design, the index in `view.names` of the output with the least reliability."""
         indices = []
-        for index in range(len(self.view.names)):
-            margins = Sums(self.view.only(index)).margins(x)
+        for sums in self._sums_by_output:
+            margins = sums.margins(x)
             indices.append(margins.over(margins.slopes.hypot(margins.deviations)))
         return torch.stack(indices).argmax(0)
 

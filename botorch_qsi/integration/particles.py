@@ -68,8 +68,7 @@ class Population:
         size: int = 256,
     ) -> None:
         self.space, self.measure, self.rng, self.size = space, measure, rng, size
-        levels = [design.level_of(seeds[:, i]) for i, design in enumerate(space.designs)]
-        seeds = torch.stack(levels, dim=-1).clamp(1e-4, 1 - 1e-4)[-512:]
+        seeds = space.levels_of(seeds).clamp(1e-4, 1 - 1e-4)[-512:]
         self._scores, self._num_seeds = ndtri(torch.cat([seeds, unit])), len(seeds)
         self.x = space.designs_at(torch.cat([seeds, unit]))
         self.table = measure(self.x)

@@ -128,5 +128,13 @@ class Search:
 
         self.population.close_in(values, 20, precision=_PRECISION)
 
+    def ranked_by_safety(self, further: Tensor | None = None) -> Tensor:
+        """The allowed designs, among those so far and any further ones; the safest first."""
+        x, table = self.population.x, self.population.table
+        if further is not None:
+            x, table = torch.cat([further, x]), torch.cat([self.population.measure(further), table])
+        is_allowed = allowed(table[:, _COLUMNS.index("constraint")])
+        return x[is_allowed][table[is_allowed, _COLUMNS.index("index")].argsort(stable=True)]
+
 
 _COLUMNS = ("hopeful", "central", "cautious", "index", "cost", "constraint")

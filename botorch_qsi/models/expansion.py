@@ -35,7 +35,7 @@ class Expansion:
         if kernel.trend is not None:
             linear, quadratic = (weights @ basis(A) * kernel.trend).chunk(2)
             out.addmv_(B, linear).addmv_(B.square(), quadratic)
-        is_full = (kernel.rates > 0).sum(-1) > 1
+        is_full = self._is_full
         if not is_full.all():
             out += self._of_single_inputs(B)
         for variance, rates in zip(kernel.variances[is_full], kernel.rates[is_full], strict=True):
@@ -48,9 +48,14 @@ class Expansion:
                 run_in_threads(add_sums, size, work, *arrays, float(kernel.nu), out.numpy())
         return out
 
+    @cached_property
+    def _is_full(self) -> Tensor:
+        """Which of the kernel's terms use more than one input."""
+        return (self.kernel.rates > 0).sum(-1) > 1
+
     def _terms(self, is_wanted: Tensor, B: Tensor) -> Tensor:
         kernel, out = self.kernel, B.new_zeros(len(B))
-        is_wanted = is_wanted & ((kernel.rates > 0).sum(-1) <= 1)
+        is_wanted = is_wanted & ~self._is_full
         own = Kernel(kernel.nu, kernel.variances[is_wanted], kernel.rates[is_wanted])
         own.add(self.centres, B, self.weights, out[None])
         return out

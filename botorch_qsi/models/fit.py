@@ -36,7 +36,8 @@ def fit_surrogate(
     """Fit an ordinary kriging model to each output by restricted maximum likelihood.
 
     Args:
-        train_X: `n x d` points `[x..., s...]`.
+        train_X: `n x d` points `[x..., s...]`. Any that lie ten widths or more outside
+            `problem.bounds` say nothing about it, and are left out.
         train_Y: Their `n` or `n x m` outputs.
         problem: Gives the box and the critical region.
         train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.

@@ -24,7 +24,9 @@ def progress(study: Study, *, num_points: int = 8, ax: Axes | None = None) -> Ax
     total = as_count(len(study.train_X), "the number of results in study", least=2)
     first = study.num_initial if total > study.num_initial else max(2, total // 2)
     sizes = np.unique(np.linspace(total, first, as_count(num_points, "num_points")).round())
-    volumes, errors = 100 * np.array([study._look_back(int(size)) for size in sizes]).T
+    past = [study._history.after(int(size), study._state) for size in sizes[:-1]]
+    estimate = study.estimate()
+    volumes, errors = 100 * np.array([*past, (estimate.volume(), estimate.expected_error())]).T
     ax = axes_or_new(ax)
     ax.plot(sizes, volumes, color=BLUE, marker="o", label="estimated set")
     ax.plot(sizes, errors, color=VERMILION, marker="s", linestyle="--", label="expected error")

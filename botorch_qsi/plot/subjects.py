@@ -75,10 +75,7 @@ def window(estimate: QuantileSetEstimate) -> Tensor:
     if not 0 < estimate._rough_cover.volume() < _SMALL:
         return whole
     verdicts = estimate._rough_cover.verdicts
-    x = verdicts.x[verdicts.means_are_low]
-    unit = torch.stack(
-        [own.level_of(x[:, i]) for i, own in enumerate(estimate.problem.designs)], -1
-    )
+    unit = estimate.problem.space.levels_of(verdicts.x[verdicts.means_are_low])
     low, high = unit.amin(0), unit.amax(0)
     room = (0.4 * (high - low)).where(high > low, 0.1)
     return torch.stack([low - room, high + room]).clamp(0, 1)

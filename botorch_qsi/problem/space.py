@@ -70,6 +70,10 @@ class Space:
         """Designs, spread as a volume counts them when `unit` is uniform."""
         return torch.stack([own.from_unit(unit[..., i]) for i, own in enumerate(self.designs)], -1)
 
+    def levels_of(self, x: Tensor) -> Tensor:
+        """Points of the unit cube at which `designs_at` gives these `n x d_x` designs."""
+        return torch.stack([own.level_of(x[:, i]) for i, own in enumerate(self.designs)], -1)
+
     def from_unit(self, unit: Tensor) -> Tensor:
         """`n x d` points that cover the mass evenly, tails included."""
         s = to_box(unit[:, self.split :], self._bounds)

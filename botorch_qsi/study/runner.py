@@ -14,14 +14,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from botorch_qsi.estimate import QuantileSetEstimate
 from botorch_qsi.problem.calling import call_at, uses_keywords
 from botorch_qsi.study.evaluation import Outcome, Outputs, evaluate, failed
-from botorch_qsi.utils.checks import as_count, as_probability, warn
+from botorch_qsi.study.stopping import StoppingRule
+from botorch_qsi.utils.checks import as_count, warn
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
-# One low expected error may come from an overconfident fit, which the next results undo.
-_CHECKS_IN_A_ROW = 3
 _GRACE_SECONDS = 0.1
 
 
@@ -52,7 +50,7 @@ class Runner:
         budget: int,
         batch_size: int | None,
         executor: Any,
-        tolerances: dict[str, float | None],
+        stopping: StoppingRule,
         max_failures: int,
         goal: dict[str, Any],
     ) -> None:
@@ -68,16 +66,12 @@ class Runner:
         self.batch_size = (
             None if batch_size is None else as_count(batch_size, "batch_size", MAX_BATCH)
         )
-        self.tolerances = [
-            None if value is None else as_probability(value, name)
-            for name, value in tolerances.items()
-        ]
+        self.stopping = stopping
         self.max_failures = as_count(max_failures, "max_failures")
         self.queue: list[list[float]] = study.pending_X.tolist()
         self.running: dict[Future[Outcome], list[float]] = {}
         self.errors: list[Exception] = []
-        self.failures_in_a_row = self.low_checks = self.checked_at = 0
-        self.expected_error: float | None = None
+        self.failures_in_a_row = self.checked_at = 0
 
     def run(self, progress: bool) -> RunReport:
         start = self.study.num_evaluations
@@ -103,14 +97,15 @@ class Runner:
                 f"{len(self.errors)} evaluation(s) failed; see `study.failures`. The last: "
                 f"{self.errors[-1]!r}"
             )
-        reason = "tolerance" if self.low_checks >= _CHECKS_IN_A_ROW else "budget"
-        return RunReport(reason, self.study.num_evaluations, len(self.errors), self.expected_error)
+        reason = "tolerance" if self.stopping.is_met else "budget"
+        counts = self.study.num_evaluations, len(self.errors)
+        return RunReport(reason, *counts, self.stopping.expected_error())
 
     def _has_room(self) -> bool:
         return (
             self.study.num_evaluations + len(self.running) < self.budget
             and self.failures_in_a_row < self.max_failures
-            and self.low_checks < _CHECKS_IN_A_ROW
+            and not self.stopping.is_met
         )
 
     def _step(self) -> None:
@@ -122,10 +117,10 @@ class Runner:
             wait(self.running, _GRACE_SECONDS, return_when=FIRST_COMPLETED)
         elif self.queue:
             self._start(self.queue.pop(0))
-        elif any(self.tolerances) and len(self.study.train_X) > max(
+        elif self.stopping.is_set and len(self.study.train_X) > max(
             self.checked_at, self.study.num_initial - 1
         ):
-            self._check_tolerances()
+            self._check_tolerance()
         else:
             room = self.budget - self.study.num_evaluations - len(self.running)
             self.queue = self.study.ask(min(room, idle), **self.goal).tolist()
@@ -139,18 +134,10 @@ class Runner:
             workers = getattr(self.executor, "_max_workers", None) or os.cpu_count()
         return min(workers or 1, MAX_BATCH)
 
-    def _check_tolerances(self) -> None:
+    def _check_tolerance(self) -> None:
         self.checked_at = len(self.study.train_X)
-        estimate = QuantileSetEstimate(self.study.model, self.study.problem)
-        has_doubts, estimate.doubts = bool(estimate.doubts), []  # they only put off the stop
-        self.expected_error = estimate.expected_error()
-        errors = self.expected_error, estimate.relative_error()
-        pairs = zip(errors, self.tolerances, strict=True)
-        is_low = all(limit is None or error <= limit for error, limit in pairs)
-        # An empty set's error is a share of the box too, and so is low from the start.
-        is_early = not estimate.volume() and self.checked_at < 10 * self.study.problem.dim
-        self.low_checks = (self.low_checks + 1) * (is_low and not is_early and not has_doubts)
-        self.bar.set_postfix_str(f"expected error {self.expected_error:.2%}")
+        error = self.stopping.check(self.study.model, self.checked_at)
+        self.bar.set_postfix_str(f"expected error {error:.2%}")
 
     def _start(self, point: list[float]) -> None:
         arguments = call_at(self.study.problem, self.simulator, point), self.outputs, os.getpid()

@@ -15,17 +15,18 @@ from torch import Tensor
 
 from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.estimate.cover import glance
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import CriticalRegion, QSIProblem, describe
 from botorch_qsi.problem.record import describe_changes
 from botorch_qsi.problem.sanity import check_units
 from botorch_qsi.study import sheets
 from botorch_qsi.study.checkpoint import Checkpoint
+from botorch_qsi.study.history import History
 from botorch_qsi.study.migration import upgrade
 from botorch_qsi.study.planner import Planner, settings_from_record
 from botorch_qsi.study.runner import Runner, RunReport
 from botorch_qsi.study.state import Failure, Run, State
+from botorch_qsi.study.stopping import StoppingRule
 from botorch_qsi.utils.checks import as_count, as_variances, check_choice, check_type
 from botorch_qsi.utils.labels import as_named_rows, by_name, check_same_rows
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS
@@ -73,7 +74,7 @@ class Study:
         self.noise_variance = as_variances(noise_variance, "noise_variance", one_result)[0]
         self._state = State(problem)
         self._estimate: QuantileSetEstimate | None = None
-        self._history: dict[int, tuple[float, float]] = {}
+        self._history = History(self._planner)
         self._checkpoint: Checkpoint | None = None
         self._unsaved: Tensor | None = None
         if path is not None:
@@ -302,11 +303,9 @@ class Study:
         Returns:
             Why the run stopped, and what it did.
         """
-        tolerances = {"tolerance": tolerance, "relative_tolerance": relative_tolerance}
+        stopping = StoppingRule(self.problem, tolerance, relative_tolerance)
         goal = {"cost": cost, "constraint": constraint}
-        runner = Runner(
-            self, simulator, budget, batch_size, executor, tolerances, max_failures, goal
-        )
+        runner = Runner(self, simulator, budget, batch_size, executor, stopping, max_failures, goal)
         return runner.run(progress)
 
     def save(self, path: PathLike | None = None, *, overwrite: bool = False) -> None:
@@ -375,19 +374,6 @@ class Study:
         study._state, study._checkpoint = replace(state, problem=study.problem), checkpoint
         study._planner.start = record["settings"]["start"]
         return study
-
-    def _look_back(self, num_results: int) -> tuple[float, float]:
-        """The volume and the expected error after so many results; but for the last, roughly."""
-        if num_results == len(self._state.results):
-            return self.estimate().volume(), self.estimate().expected_error()
-        if num_results not in self._history:
-            # Today's structure, refitted to fewer results, saves a search for each.
-            sizes = [replace(own, searched_at=num_results) for own in self.model.selections]
-            state = replace(self._state.first_results(num_results), warm_start=tuple(sizes))
-            self._history[num_results] = glance(
-                self._planner.fit(state, self.problem), self.problem
-            )
-        return self._history[num_results]
 
     def _add(self, runs: list[Run]) -> None:
         size = len(self._state.results) + len(runs)

@@ -61,6 +61,23 @@ def test_the_tolerance_stops_the_run_and_says_so():
     assert report.num_evaluations < 20
 
 
+@pytest.mark.parametrize(
+    "keyword, limit", [("tolerance", 1e-4), ("tolerance", 0.02), ("relative_tolerance", 2e-3)]
+)
+def test_a_run_stops_at_the_third_low_error_in_a_row_and_no_later(keyword, limit):
+    study, by_hand, lows = new_study(), new_study(), []
+    report = study.run(ramp, 40, **{keyword: limit})
+    for size in range(by_hand.num_initial, 40):
+        by_hand.run(ramp, size)
+        estimate = by_hand.estimate()
+        error = estimate.expected_error() if keyword == "tolerance" else estimate.relative_error()
+        lows.append(error <= limit)
+        if lows[-3:] == [True] * 3:
+            break
+    assert (report.reason, report.num_evaluations) == ("tolerance", size)
+    assert report.expected_error == estimate.expected_error()
+
+
 @given(st.permutations(range(6)))
 def test_results_answer_pending_points_in_any_order_even_rounded(order):
     study = new_study()
