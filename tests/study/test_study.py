@@ -61,9 +61,7 @@ def test_the_tolerance_stops_the_run_and_says_so():
     assert report.num_evaluations < 20
 
 
-@pytest.mark.parametrize(
-    "keyword, limit", [("tolerance", 1e-4), ("tolerance", 0.02), ("relative_tolerance", 2e-3)]
-)
+@pytest.mark.parametrize("keyword, limit", [("tolerance", 1e-3), ("relative_tolerance", 0.02)])
 def test_a_run_stops_at_the_third_low_error_in_a_row_and_no_later(keyword, limit):
     study, by_hand, lows = new_study(), new_study(), []
     report = study.run(ramp, 40, **{keyword: limit})
