@@ -4,12 +4,13 @@ import argparse
 
 import torch
 
-from benchmarks.speed import extremes, growth, kernel, real_sizes, startup, steps
+from benchmarks.speed import extremes, growth, kernel, real_sizes, startup, steps, threads
 
 SECTIONS = {
     "steps": steps.against_the_yardstick,
     "real": lambda: real_sizes.against(options.against, options.cases),
     "extremes": extremes.extremes,
+    "threads": threads.one_against_two,
     "kernel": kernel.rates,
     "growth": growth.tenfold,
     "startup": startup.delays,

@@ -17,7 +17,15 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from benchmarks.field.problems import Strut
 from benchmarks.regimes import rare, small_sets
-from benchmarks.speed.measure import Table, fitted, in_new_process, megabytes, seconds, step
+from benchmarks.speed.measure import (
+    Table,
+    fitted,
+    in_new_process,
+    megabytes,
+    queries,
+    seconds,
+    step,
+)
 from botorch_qsi import QSIProblem, QuantileSetEstimate, Study, fit_surrogate
 from botorch_qsi.utils.points import sobol
 
@@ -33,15 +41,6 @@ def _measure(name: str) -> tuple[float, float, float]:
     usual, extreme = CASES[name]()
     usual()
     return seconds(usual), seconds(extreme), megabytes()
-
-
-def _queries(model: object, problem: QSIProblem) -> None:
-    estimate = QuantileSetEstimate(model, problem)
-    (
-        estimate.volume(),
-        estimate.expected_error(),
-        estimate.credible_interval(problem.design_points(100)),
-    )
 
 
 def _many_runs() -> list[Callable[[], object]]:
@@ -70,7 +69,7 @@ def _scenarios() -> list[Callable[[], object]]:
     rest = problem.critical_region, problem.alpha
     tables = (problem.uncertain_points(n, np.random.default_rng(0)) for n in (10_000, 100_000))
     return [
-        partial(_queries, model, QSIProblem(problem.design_bounds, own, *rest)) for own in tables
+        partial(queries, model, QSIProblem(problem.design_bounds, own, *rest)) for own in tables
     ]
 
 
@@ -95,7 +94,7 @@ def _rows() -> list[Callable[[], object]]:
 CASES: dict[str, Callable[[], list[Callable[[], object]]]] = {
     "A step at n = 2000, against 200": _many_runs,
     "A step with a custom kernel, against ours": partial(_own_kernel, step),
-    "Queries with a custom kernel, against ours": partial(_own_kernel, _queries),
+    "Queries with a custom kernel, against ours": partial(_own_kernel, queries),
     "A step on a set of 5e-6, against a large one": lambda: _regime(
         small_sets.CASES["Piston"](), specs={"y1": (0.45, None)}
     ),

@@ -1,4 +1,4 @@
-"""Timers, memory readings and the step that is timed."""
+"""Timers, memory readings and the step and queries that are timed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import Any
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf_discrete
 
-from botorch_qsi import QSISUR, QSIProblem, fit_surrogate
+from botorch_qsi import QSISUR, QSIProblem, QuantileSetEstimate, fit_surrogate
 from botorch_qsi.test_functions import QSITestProblem
 
 Table = Iterator[tuple[str, ...]]  # the heading, then the rows
@@ -49,3 +49,10 @@ def step(model: Model, problem: QSIProblem, q: int = 1, kind: type = QSISUR, **s
     """The grid, the candidates and the argmax."""
     acqf = kind(model, problem, seed=0, **sizes)
     optimize_acqf_discrete(acqf, q, acqf.candidates())
+
+
+def queries(model: Model, problem: QSIProblem) -> None:
+    """What a user first asks of a new estimate."""
+    estimate = QuantileSetEstimate(model, problem)
+    estimate.volume(), estimate.expected_error(), estimate.volume(confidence=0.95)
+    estimate.credible_interval(problem.design_points(100))

@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.field.problems import SUITE
-from benchmarks.speed.measure import seconds, step
+from benchmarks.speed.measure import queries, seconds, step
 from botorch_qsi import QuantileSetEstimate, Study, fit_surrogate, plot
 
 
@@ -28,11 +28,6 @@ def measure(name: str, data: Path) -> dict[str, float]:
         for n in range(len(X) - 9, len(X) + 1):
             previous = fit_surrogate(X[:n], Y[:n], problem, noisy=noisy, warm_start=previous)
 
-    def queries() -> None:
-        estimate = QuantileSetEstimate(model, problem)
-        estimate.volume(), estimate.expected_error(), estimate.volume(confidence=0.95)
-        estimate.credible_interval(problem.design_points(100))
-
     def picture() -> None:
         estimate = QuantileSetEstimate(model, problem)
         if size == 2:
@@ -44,7 +39,7 @@ def measure(name: str, data: Path) -> dict[str, float]:
     waits = {
         "a step": seconds(lambda: step(model, problem), 5),
         "a refit": seconds(refits) / 10,
-        "four queries": seconds(queries),
+        "four queries": seconds(lambda: queries(model, problem)),
         "`membership` or `pairwise`": seconds(picture),
         "`progress`": seconds(lambda: plot.progress(study, ax=Figure().subplots())),
     }
@@ -56,6 +51,7 @@ def measure(name: str, data: Path) -> dict[str, float]:
         )
         fresh = Study(problem, seed=0, noisy=noisy)
         fresh.tell(X, Y)
+        waits["a first fit"] = seconds(lambda: fresh.model)
         waits["the report"] = seconds(lambda: fresh.report(data.with_suffix(".html")))
     return waits
 
