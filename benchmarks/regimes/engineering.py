@@ -75,6 +75,17 @@ def ladder(r1: Any, c1: Any, r2: Any, c2: Any, r3: Any, c3: Any) -> dict[str, An
     return {"gain": -20 * np.log10(abs(voltage))}
 
 
+def sallen_key(r1: Any, r2: Any, c1: Any, c2: Any, ra: Any, rb: Any) -> dict[str, Any]:
+    """The gains in dB of an amplifying low-pass filter, at 1 kHz and at 5 kHz."""
+    gain = 1 + rb / ra
+    damping, inertia = c2 * (r1 + r2) + r1 * c1 * (1 - gain), r1 * r2 * c1 * c2
+    frequencies = {"corner": 2e3j * np.pi, "stop": 1e4j * np.pi}
+    return {
+        name: 20 * np.log10(abs(gain / (1 + s * damping + s**2 * inertia)))
+        for name, s in frequencies.items()
+    }
+
+
 def stepped_beam(h1: Any, h2: Any, h3: Any, h4: Any, h5: Any, load: Any, modulus: Any) -> Any:
     """A cantilever of five 1 m lengths, 0.1 m wide: its sag (m) and its root's stress (MPa)."""
     weights = zip((61, 37, 19, 7, 1), (h1, h2, h3, h4, h5), strict=True)
@@ -119,6 +130,19 @@ CASES = {
         {"gain": (-8.0, -4.0)},
         0.02,
         ladder,
+        40,
+    ),
+    "SallenKey": Case(
+        {
+            **dict.fromkeys(("r1", "r2"), _part(11e3, 22e3, 0.02)),
+            **dict.fromkeys(("c1", "c2"), _part(7e-9, 14e-9, 0.05)),
+            "ra": _part(10e3, 20e3, 0.02),
+            "rb": _part(6e3, 12e3, 0.02),
+        },
+        {},
+        {"corner": (-2.0, 4.0), "stop": (None, -21.0)},
+        0.02,
+        sallen_key,
         40,
     ),
     "SteppedBeam": Case(

@@ -10,7 +10,7 @@ from benchmarks.regimes import engineering
 from botorch_qsi import Design, QSIProblem, Study
 from botorch_qsi.acquisition import STRATEGIES
 
-CASES = {name: engineering.CASES[name] for name in ("LeeJung", "YounChoi", "Ladder")}
+CASES = {name: case for name, case in engineering.CASES.items() if not case.uncertain}
 
 
 def measure(name: str, seed: int, method: str) -> dict[str, float]:

@@ -16,6 +16,7 @@ from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import design_values
 
 _NUM_TRIED = 24
+_FAINTEST = 0.01  # of alpha
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,12 +41,15 @@ class ChosenDesign:
     _problem: QSIProblem = field(repr=False)
 
     def __repr__(self) -> str:
-        low, high = self.credible_interval
+        (low, high), alpha = self.credible_interval, self._problem.alpha
+        risk = f"{self.critical_probability:.3g} (95% interval {low:.3g} to {high:.3g})"
+        # The sums over S are aimed at alpha. They cannot show that a design never fails.
+        if max(high, self.critical_probability) < _FAINTEST * alpha:
+            risk = f"under {_FAINTEST * alpha:.3g}"
         return (
             f"The design {in_words(self._problem, self.x)} "
             + ("" if self.cost is None else f"costs {self.cost:.5g} and ")
-            + f"fails with probability {self.critical_probability:.3g} (95% interval {low:.3g} to "
-            f"{high:.3g}). It meets alpha = {self._problem.alpha:g} with probability "
+            + f"fails with probability {risk}. It meets alpha = {alpha:g} with probability "
             f"{percent(self.membership_probability)}."
         )
 

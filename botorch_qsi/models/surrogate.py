@@ -71,9 +71,11 @@ class Surrogate(Model, FantasizeMixin):
     def selections(self) -> list[Selection]:
         return [output.selection for output in self.outputs]
 
-    def describe(self) -> str:
-        """Say in a line what was chosen."""
+    def describe(self, names: Sequence[str] | None = None) -> str:
+        """Say in a line what was chosen for each output, under its name if those are given."""
         parts = [*map(_describe, self.outputs)]
+        if names is not None:
+            parts = [f"for {name}, {part}" for name, part in zip(names, parts, strict=True)]
         return "; ".join(parts + ["a region of crashes"] * (self.crash is not None))
 
     def extra_repr(self) -> str:

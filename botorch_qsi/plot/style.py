@@ -16,6 +16,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogFormatter
 except ImportError as error:
     raise missing_extra("plot", "matplotlib") from error
 
@@ -40,6 +41,19 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """Keep a user's text from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+class _PlainLogFormatter(LogFormatter):
+    """Labels the usual ticks of a log axis, as 600 and not as a power of ten."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
+
+
+def log_scale(ax: Axes, axis: str) -> None:
+    ax.set(**{f"{axis}scale": "log"})
+    getattr(ax, f"{axis}axis").set_major_formatter(_PlainLogFormatter())
+    getattr(ax, f"{axis}axis").set_minor_formatter(_PlainLogFormatter())
 
 
 def label(ax: Axes, names: Sequence[str]) -> None:

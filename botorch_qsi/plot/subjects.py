@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.estimate import QuantileSetEstimate
-from botorch_qsi.plot.style import Axes, plain
+from botorch_qsi.plot.style import Axes, log_scale, plain
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.study import Study
 from botorch_qsi.utils.checks import as_count, check_type
@@ -59,7 +59,7 @@ def name_axes(ax: Axes, problem: QSIProblem, shown: Sequence[int]) -> None:
     for axis, column in zip("xy", shown, strict=False):
         ax.set(**{f"{axis}label": axis_name(problem, column)})
         if is_log(problem, column):
-            ax.set(**{f"{axis}scale": "log"})
+            log_scale(ax, axis)
         values = problem.designs[column].values if column < problem.design_dim else None
         if values is not None and len(values) < 13:
             getattr(ax, f"set_{axis}ticks")(values.tolist(), [f"{own:g}" for own in values])

@@ -71,7 +71,7 @@ def _answer(study: Study, cost: Any, confidence: float, constraint: Any) -> dict
     return {
         "answer": estimate.summary(),
         "is_doubted": bool(estimate.doubts),
-        "model": study.model.describe(),
+        "model": study.model.describe(study.problem.output_names),
         "kind": kind,
         "refusal": refusal,
         "chosen": repr(chosen),

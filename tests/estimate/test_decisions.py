@@ -43,7 +43,9 @@ def test_a_catalogue_value_is_chosen():
 
 
 def test_the_safest_design_and_the_nearest_to_an_impossible_target(study):
-    assert study.estimate().safest_design().x.tolist() == study.problem.design_bounds[1].tolist()
+    safest = study.estimate().safest_design()
+    assert safest.values == {"a": 6, "b": 6}
+    assert "fails with probability under 0.0001." in repr(safest)  # in truth, 2e-9
     with pytest.raises(ValueError, match=r"nearest is a = [56].*π = 0.00.*more runs"):
         study.estimate(specs={"first": (None, -5)}).best_design(lambda a: a)
 

@@ -98,6 +98,7 @@ def named():
 def test_maps_take_a_study_and_names_and_show_units_and_log_scales(named, ax, name):
     getattr(plot, name)(named, inputs=["ribs", "wall"], ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("ribs", "wall (mm)", "log")
+    assert {"1", "10"} <= {own.get_text() for own in ax.get_yticklabels()}
     labels = {"design": ["passed", "failed", "crashed"], "limiting_spec": ["limited by stress"]}
     assert set(labels.get(name, ["estimated set"])) <= set(ax.get_legend_handles_labels()[1])
 

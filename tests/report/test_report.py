@@ -35,6 +35,7 @@ def test_the_page_states_the_answer_and_needs_no_network(study, page):
     assert f"{100 * study.estimate().volume():.3g}% of the designs" in text
     assert repr(study.estimate().best_design(lambda wall, ribs: wall + ribs)) in text
     assert set(re.findall(r'(?:src|href)="(.{5})', text)) == {"data:"}
+    assert "The model: for stress, " in text
     assert "&lt;script&gt;" in text
     assert not re.search("<script|<b>", text)
 
