@@ -31,7 +31,7 @@ def f1_model(f1):
     return fit_surrogate(X, f1(X), f1.problem, family="paper")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def dask_client():
     from distributed import Client, LocalCluster
 

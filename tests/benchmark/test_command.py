@@ -64,8 +64,9 @@ def test_parallel_runs_equal_serial_ones(request, option):
     value = (
         "2" if option == "--workers" else request.getfixturevalue("dask_client").scheduler.address
     )
-    assert main([*SMALL, "--runs", "1", option, value, "--output", "parallel"]) == 0
-    assert main([*SMALL, "--runs", "1", "--output", "serial"]) == 0
+    one = [*SMALL, "--runs", "1", "--stride", "2", "--family", "paper"]
+    assert main([*one, option, value, "--output", "parallel"]) == 0
+    assert main([*one, "--output", "serial"]) == 0
     errors = [[row["error"] for row in table(f"{n}/results.csv")] for n in ("parallel", "serial")]
     assert errors[0] == errors[1]
 
