@@ -20,6 +20,7 @@ SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
 _GROWTH_BETWEEN_SEARCHES = 1.1
 _RIVAL_MARGIN = 4.0  # nats behind the best, within which a structure is refitted at every step
 _MAX_RIVALS = 2
+_PARAMETERS_PER_RUN = 0.8  # with more, a structure can pass through all the runs by chance
 _LEAST_JUMP = 0.05  # of the outputs' spread: if the runs predict one another better, there is none
 
 
@@ -210,6 +211,8 @@ class Search:
 
     def _optimise(self, start: Fit, may_give_up: bool = True) -> Fit:
         goal, structure, is_rich = math.inf, start.structure, self.likelihood.is_rich
+        if not self._affords(structure):
+            return replace(start, loss=math.inf)
         if self.fits and is_rich and may_give_up:
             goal = (
                 self._score(self._best()) + _RIVAL_MARGIN - self.likelihood.layout(structure).cost
@@ -218,6 +221,12 @@ class Search:
         if structure not in self.fits or fit.loss < self.fits[structure].loss:
             self.fits[structure] = fit
         return fit
+
+    def _affords(self, structure: Structure) -> bool:
+        """Whether the runs are enough for a structure. They always are for one of a single term."""
+        size = len(self.likelihood.layout(structure).centre)
+        is_plain = structure == Structure(structure.nu, tail=structure.tail)
+        return is_plain or size <= _PARAMETERS_PER_RUN * len(self.likelihood.noise)
 
     def _best(self) -> Fit:
         return min(self.fits.values(), key=self._score)

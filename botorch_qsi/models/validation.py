@@ -3,6 +3,8 @@
 Leave-one-out errors flatter a model whose parameters were fitted to the run left out. Under the
 Laplace approximation of their posterior, that run's leverage on them says by how much. The
 corrected errors, over their stated deviations, would be 1 in size for an honest model.
+
+That correction is of first order. It falls short when the parameters are many for the runs.
 """
 
 from __future__ import annotations
@@ -16,6 +18,8 @@ from botorch_qsi.models.reml import Evaluation
 # For the choice of a structure, which the leverages leave out. Set on the tuning problems.
 _ALLOWANCE = 1.3
 _MAX_LEVERAGE, _MAX_SCORE = 3.0, 8.0
+# Fitted parameters for each run: up to the first, the correction is enough. Set likewise.
+_EASY_LOAD, _MAX_LOAD = 0.3, 0.65
 
 
 class Validation(NamedTuple):
@@ -29,7 +33,7 @@ def validate(fit: Evaluation) -> Validation:
     slopes = fit.precision @ fit.moves / np.sqrt(precisions)[:, None]
     leverages = (slopes * np.linalg.solve(information, slopes.T).T).sum(1).clip(0, _MAX_LEVERAGE)
     squares = (scores * (1 + leverages)).clip(-_MAX_SCORE, _MAX_SCORE) ** 2
-    widening = max(_ALLOWANCE * float(np.sqrt(squares.mean())), 1.0)
+    widening = max(_ALLOWANCE * float(np.sqrt(squares.mean())), 1.0) * _for_few_runs(fit)
 
     size, dim = fit.data.given.shape
     missed = float(np.sqrt(np.mean((fit.weights / precisions) ** 2)))
@@ -47,3 +51,10 @@ def validate(fit: Evaluation) -> Validation:
             "what the others predict. Look for outliers, noise or sudden changes.",
         )
     return Validation(widening)
+
+
+def _for_few_runs(fit: Evaluation) -> float:
+    """A further factor. A parameter counts by how much of its prior variance the runs removed."""
+    kept = np.linalg.inv(fit.derivatives[1]).diagonal() * fit.layout.precisions(fit.parameters)
+    load = np.clip((1 - kept).sum() / len(fit.weights), _EASY_LOAD, _MAX_LOAD)
+    return float((1 - _EASY_LOAD) / (1 - load)) ** 2
