@@ -66,7 +66,11 @@ def _far_out(beyond: np.ndarray, values: np.ndarray) -> np.ndarray:
     order = np.argsort(beyond)
     ranked, own = beyond[order], values[order]
     gaps = np.diff(ranked)
-    is_wide = gaps > _PENALTY_GAP * (np.maximum(ranked[:-1], 0) - min(ranked[0], 0))
+    # A few values, such as a clipped one and the next, say little about the output's scale.
+    num_near = np.cumsum(np.append(True, gaps > 0))
+    shortage = np.maximum((num_near[-1] - num_near[:-1]) / num_near[:-1], 1)
+    ranges = np.maximum(ranked[:-1], 0) - min(ranked[0], 0)
+    is_wide = gaps > _PENALTY_GAP * shortage**2 * ranges
     is_wide &= ranked[:-1] > ranked[0]
     if own[0] > 0:  # a heavy tail is no penalty, and its gaps are ordinary on a log scale
         is_wide &= own[1:] / own[:-1] > np.minimum(own[:-1] / own[0], 1e4)

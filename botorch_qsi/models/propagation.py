@@ -37,7 +37,7 @@ def propagate(
     z, variances = values.clone(), noise.clone()
     z[own], variances[own] = bounds + sign * size[own].sqrt() / 4, size[own]
     for _ in range(rounds):
-        precision = _precision(prior, variances)
+        precision = contrast_precision(prior, variances)
         diagonal = precision.diagonal()[own].clamp_min(1e-300)
         mean = z[own] - (precision @ z)[own] / diagonal
         variance = (1 / diagonal - variances[own]).clamp_min(1e-12 * size[own])
@@ -60,14 +60,15 @@ def tighten(
 
     A Gaussian with a cut-off normal law's moments leaks a tenth of its mass, which τ would count.
     """
-    weights = _precision(prior, noise) @ z
+    weights = contrast_precision(prior, noise) @ z
     means = z - noise * weights
     caps = ((sides * (means - bounds)).relu() / LEAK_SCORE).square() + 1e-6 * prior.diagonal()
     tight = noise.minimum(caps).where(sides != 0, noise)
     return means + tight * weights, tight
 
 
-def _precision(prior: Tensor, noise: Tensor) -> Tensor:
+def contrast_precision(prior: Tensor, noise: Tensor) -> Tensor:
+    """The inverse covariance of noisy observations, with their unknown constant integrated out."""
     precision = torch.cholesky_inverse(stable_cholesky(prior + noise.diag(), prior.diagonal()))
     level = precision.sum(0)
     return precision - torch.outer(level, level) / level.sum()

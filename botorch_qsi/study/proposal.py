@@ -43,7 +43,9 @@ def propose(acqf: Any, q: int, state: State, seed: int, held: dict[int, float]) 
     if len(failed):
         risk = _crash_risk(problem, observed, failed)
         # Where a crash is a failure, the edge of the crashes is part of what is to be found.
-        choices = choices[risk(choices) < (0.95 if problem.crash_fails else _MAX_CRASH_RISK)]
+        # Each further crash in a row halves the risk taken, so only an outage makes a long row.
+        allowed = 0.95 if problem.crash_fails else _MAX_CRASH_RISK
+        choices = choices[risk(choices) < allowed / 2 ** max(state.crashes_in_a_row - 1, 0)]
         spare = spare[risk(spare).argsort(stable=True)]
     if len(choices) < q:
         choices = torch.cat([choices, spare[: len(spare) // 4]])

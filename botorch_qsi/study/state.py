@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -71,6 +72,12 @@ class State:
     @cached_property
     def failures(self) -> list[Failure]:
         return [Failure(list(run.x), run.reason) for run in self.runs if run.reason is not None]
+
+    @property
+    def crashes_in_a_row(self) -> int:
+        """How many runs have failed since the last result."""
+        since = takewhile(lambda run: run.y is None, reversed(self.runs))
+        return sum(run.reason is not None for run in since)
 
     def points(self, runs: Iterable[Any]) -> Tensor:
         return torch.tensor([run.x for run in runs], dtype=torch.double).view(-1, self.problem.dim)
