@@ -12,7 +12,7 @@ from botorch_qsi import Study
 from botorch_qsi.acquisition import STRATEGIES
 
 CASES = {name: case for name, case in engineering.CASES.items() if case.cost}
-_TIMED_SEEDS = 1
+_TIMED_SEEDS = 3
 
 
 @cache
@@ -43,7 +43,7 @@ def least_cost(name: str) -> float:
 def measure(name: str, seed: int, method: str) -> dict[str, float]:
     """The chosen design's excess cost and its true τ / α, at the end of the budget.
 
-    For the first seed, `cost_runs` and `whole_runs` are the first totals, in steps of a fifth of
+    For the first seeds, `cost_runs` and `whole_runs` are the first totals, in steps of a fifth of
     the budget, at which it is within 1% and its τ at most 1.1 α: with and without `cost=`.
     """
     case, row = CASES[name], dict.fromkeys(["cost_runs", "whole_runs"], np.nan)
