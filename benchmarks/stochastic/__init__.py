@@ -1,0 +1,1 @@
+"""The stochastic suite: simulators whose own random draws are the risk."""
