@@ -106,7 +106,7 @@ class DesignSpaceAcquisition(SetAcquisition):
             self._target.log_worth(k, self._is_decided()).where(block.weights > 0, -1e300).flatten()
             for k, block in enumerate(blocks)
         ]
-        points = torch.cat([block.points.flatten(0, 1) for block in blocks])
+        points = torch.cat([block.points.flatten(0, 1) for block in blocks])[:, : self.problem.dim]
         points = self._draw_new(self.problem.space.snap(points), torch.cat(log_scores))
         offers = self._target.offers(taken, self.num_candidates // _CANDIDATES_PER_OFFER)
         return torch.cat([points[: self.num_candidates - len(offers)], offers])

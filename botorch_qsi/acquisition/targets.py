@@ -211,7 +211,9 @@ class FixedDesignTau(Target):
         rules = [part.quadrature(x, part.margins(x), sizes.num_s, samples) for part in integrators]
         s = torch.cat([rule.s for rule in rules], 1)
         weights = torch.cat([rule.weights for rule in rules], 1)
-        return IntegrationGrid.with_own_nodes(x, x.new_ones(1), s, weights, None)
+        return IntegrationGrid.with_own_nodes(
+            x, x.new_ones(1), s, weights, None, integrators[0].predictive.law.num_own
+        )
 
     def _fantasies(
         self, block: Block, k: int, num_paths: int, rng: np.random.Generator, model: Model | None
@@ -265,7 +267,7 @@ class FixedDesignTau(Target):
 
 
 def _blocks(predictive: Predictive, grid: IntegrationGrid) -> list[Block]:
-    parts, (points, weights) = predictive.by_requirement, grid.blocks()
+    parts, (points, weights) = predictive.by_requirement, grid.blocks(predictive)
     sizes = [part.num_limits for part in parts]
     shifts = points.new_zeros(len(points), sum(sizes))
     if grid.shifts is not None and grid.shifts.shape == shifts.shape:

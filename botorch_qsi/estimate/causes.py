@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.utils.points import sobol
 
+OWN_RANDOMNESS = "own randomness"  # a stochastic simulator's entry among the uncertain inputs
 _NUM_SAMPLES = 2**14  # which give an index to about 0.01
 _FEWEST_EVENTS = 50  # with fewer samples on one side, an index would be mostly noise
 
@@ -48,6 +49,7 @@ def sensitivity(tau: TauPosterior, x: Tensor) -> dict[str, float]:
     binding = int((tau.mean(x)[0] / tau.alphas).argmax()) if len(tau.integrators) > 1 else 0
     problem, integrator, rng = tau.problem, tau.integrators[binding], np.random.default_rng(0)
     law, states, sampler = problem.law, integrator.states, integrator.score_sampler
+    names = [*problem.uncertain_names, *[OWN_RANDOMNESS] * problem.stochastic]
     scores, weights = (part[0] for part in sampler.draw_scores(sampler.centres(x), _NUM_SAMPLES))
     s = sampler.values(scores)
     values, level = states.values(x, s).amax(0)[0], 0.0
@@ -56,18 +58,24 @@ def sensitivity(tau: TauPosterior, x: Tensor) -> dict[str, float]:
     is_above = bool(weights[values > level].sum() <= 0.5)  # on which side the rarer event lies
     in_event = (values > level) == is_above
     if not in_event.any():
-        return dict.fromkeys(problem.uncertain_names, 0.0)
+        return dict.fromkeys(names, 0.0)
     scores, s, weights = scores[in_event], s[in_event], weights[in_event]
     variance, indices = (weights.sum() * (1 - weights.sum())).clamp_min(1e-300), {}
     # Moving along a row of this inverse changes one correlated score and no other.
     directions = torch.linalg.inv(law.correlate(torch.eye(law.num_scores, dtype=torch.double)))
-    for j, name in enumerate(problem.uncertain_names):
-        direction = directions[min(j, len(law.marginals))]  # scenario columns share the last score
-        direction = direction / direction.norm()
-        fresh = torch.special.ndtri(sobol(len(s), 1, rng))[rng.permutation(len(s))]
-        redrawn = s.clone()
-        moved = scores + (fresh - (scores @ direction)[:, None]) * direction
-        redrawn[:, j] = sampler.values(moved)[:, j]
+    directions = torch.nn.functional.pad(directions, (0, tau.predictive.law.num_own))
+
+    def fresh(count: int) -> Tensor:
+        return torch.special.ndtri(sobol(len(s), count, rng))[rng.permutation(len(s))]
+
+    for j, name in enumerate(names):
+        if j < law.dim:  # columns of scenarios share the last score
+            direction = torch.nn.functional.normalize(directions[min(j, len(law.marginals))], dim=0)
+            moved = scores + (fresh(1) - (scores @ direction)[:, None]) * direction
+        else:
+            moved = torch.cat([scores[:, : law.num_scores], fresh(tau.predictive.law.num_own)], -1)
+        redrawn, columns = s.clone(), slice(j, j + 1 if j < law.dim else None)
+        redrawn[:, columns] = sampler.values(moved)[:, columns]
         has_left = (states.values(x, redrawn).amax(0)[0] > level) != is_above
         indices[name] = float((weights[has_left].sum() / variance).clamp_max(1))
     return indices

@@ -29,8 +29,7 @@ class Membership:
         is_allowed = tau.problem.space.constraint(x) <= 0
         self.is_inside = (margins.excess() <= 0) & is_allowed
         self.distances = torch.where(self.is_inside, -torch.inf, torch.inf).double()
-        # E[τ] exceeds a small alpha long before the design is in real doubt, and so does τ itself
-        # if runs scatter. Hence β + 1.
+        # E[τ] exceeds a small alpha long before the design is in real doubt. Hence β + 1.
         reach = max(_CERTAIN, *(integrator.states.beta + 1 for integrator in tau.integrators))
         undecided = margins.is_undecided(reach) & is_allowed
         self._rule_rows = undecided.cumsum(0) - 1

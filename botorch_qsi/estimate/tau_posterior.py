@@ -2,7 +2,7 @@
 
 On one sample path ξ of the model, τ(x) = Σ_j w_j 1[ξ(x, s_j) in C], over a quadrature rule for S.
 The law of τ is that of this sum over the paths of all members, plus the error of the rule itself.
-Where runs scatter about ξ, the indicator becomes the probability that a run is in C.
+Where runs scatter, their own normal scores are summed over too, as further inputs.
 
 Each of the `k` requirements has its own τ and its own rule. Those that share a latent share paths.
 """
@@ -24,9 +24,8 @@ from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator,
 from botorch_qsi.integration.over_uncertain.margins import JointMargins
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for, joint_margins
 from botorch_qsi.predictive.predictive import Predictive
-from botorch_qsi.predictive.region import LatentRegion
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.points import in_chunks, product_points, sobol
+from botorch_qsi.utils.points import in_chunks, sobol
 
 _PATH_PRECISION = 3e-3  # the share of a point's variance that the paths may leave out
 
@@ -114,9 +113,8 @@ class TauPosterior:
         That is a run which failed; or, if runs scatter, one at least as likely to as the average.
         """
         means = self.mean(self.problem.design_points(1))[0].clamp(NEGLIGIBLE_TAU, 0.5)
-        chances = [
-            part.predictive.probability(self.predictive.train_X) for part in self.integrators
-        ]
+        runs = self.predictive.train_X[self.problem.space.is_last_level(self.predictive.train_X)]
+        chances = [part.predictive.probability(runs) for part in self.integrators]
         return (torch.stack(chances) >= means[:, None]).any(-1)
 
     def means_and_distances(self, x: Tensor, rules: list[Quadrature]) -> tuple[Tensor, Tensor]:
@@ -126,7 +124,8 @@ class TauPosterior:
         """
 
         def summarise(rows: Tensor, integrator: FailureIntegrator, rule: Quadrature) -> Tensor:
-            predictive, points = integrator.predictive, product_points(x[rows], rule.s)
+            predictive = integrator.predictive
+            points = predictive.points(x[rows], rule.s)
             scores = [member.grid_scores(points) for member in predictive.members]
             chances = torch.stack([*map(predictive.region.probability, scores)], dim=-1)
             mean = (chances @ predictive.weights * rule.weights).sum(-1).clamp(0, 1)
@@ -153,17 +152,16 @@ class TauPosterior:
             parts = [rule[rows] for rule in rules]
             tau = x.new_empty(len(rows), len(rules), self.num_paths)
             for group, together, paths in self._paths:
-                points = product_points(x[rows], torch.cat([parts[k].s for k in group], dim=1))
+                points = together.points(x[rows], torch.cat([parts[k].s for k in group], dim=1))
                 start = 0
-                for member, excesses in paths.excesses(points):
+                for _, excesses in paths.excesses(points):
                     columns = slice(start, start := start + excesses.shape[-1])
                     for k, block in zip(group, excesses.chunk(len(group), dim=2), strict=True):
                         region = self.integrators[k].predictive.region
                         limits = together.region.half_spaces(region.groups)
                         block = block if len(group) == 1 else block[:, limits]
-                        tau[:, k, columns] = _tau(
-                            region, block, member.scatter[limits], parts[k].weights
-                        )
+                        in_box = weight_in_box(block, parts[k].weights)
+                        tau[:, k, columns] = 1 - in_box if region.is_complement else in_box
                 if group != self._paths[0][0]:
                     # Two scramblings of Sobol's points are far from independent, path by path.
                     rng = np.random.default_rng([self.seed, 7, group[0]])
@@ -201,12 +199,3 @@ class TauPosterior:
         """The `k x P` standardised errors of the rules."""
         rng, size = np.random.default_rng([self.seed, 6]), self.num_paths
         return torch.special.ndtri(sobol(size, len(self.integrators), rng))[rng.permutation(size)].T
-
-
-def _tau(region: LatentRegion, excesses: Tensor, scatter: Tensor, weights: Tensor) -> Tensor:
-    """τ as `n x P`, from `n x h x n_s x P` excesses, their `h` scatters and `n x n_s` weights."""
-    if not scatter.any():
-        in_box = weight_in_box(excesses, weights)
-        return 1 - in_box if region.is_complement else in_box
-    widths = scatter.sqrt().clamp_min(1e-30)[:, None, None, None]
-    return (weights[:, None] @ region.probability(excesses.transpose(0, 1) / widths))[:, 0]

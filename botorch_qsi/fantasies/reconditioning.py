@@ -120,7 +120,6 @@ class ReconditionedFantasies:
             residuals = standard_normals((count, MAX_BATCH), num_paths, rng)
             residuals = residuals[..., rng.permutation(num_paths)]
         self.paths = GridPaths(member, points, draws, shifts=shifts)
-        self.paths.means = self.paths.means + member.scatter_at(points.shape[1])
         self.latents = [
             LatentPaths(latent, self.paths, j, residuals[j])
             for j, latent in enumerate(member.latents)

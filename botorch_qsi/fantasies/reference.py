@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from botorch_qsi.models.gp.latent import Latent, stable_cholesky
 from botorch_qsi.models.surrogate import Surrogate
 from botorch_qsi.predictive.member import Member
 from botorch_qsi.predictive.outputs import latents_of, submodels
+from botorch_qsi.predictive.scatter import AtScore
 
 
 def gaussian_models(model: Model, num_members: int) -> list[list[Model]]:
@@ -49,10 +51,10 @@ class ModelFantasies:
             raise UnsupportedError("A model of crashes needs fantasies='reconditioning'.")
         self.blocks, self.shifts = points, shifts
         self.draws = standard_normals((len(member.latents), points.shape[1]), num_paths, rng)
-        self.pending = self.blocks[0, :0]
+        self.pending: Tensor | None = None
 
     def set_pending(self, X: Tensor | None) -> None:
-        self.pending = self.pending[:0] if X is None else X
+        self.pending = X
 
     def current(self, smoothing: float = 0.0) -> Tensor:
         return self._count(self.member.latents)
@@ -65,7 +67,8 @@ class ModelFantasies:
 
     @torch.no_grad()
     def _fantasize(self, X: Tensor, nodes: Tensor) -> list[Latent]:
-        points = torch.cat([self.pending, X.to(self.pending)])
+        points = X.to(self.blocks)
+        points = points if self.pending is None else torch.cat([self.pending, points])
         shares = nodes.split([part.num_outputs for part in self.submodels], dim=-1)
         latents = []
         for part, share in zip(self.submodels, shares, strict=True):
@@ -73,7 +76,11 @@ class ModelFantasies:
                 points.to(next(part.parameters(), points)), NodeSampler(share)
             )
             latents += latents_of(fantasy, points.shape[-1])
-        return latents
+        # Any own scatter of the member's latents stays as it is.
+        return [
+            replace(old, latent=new) if isinstance(old, AtScore) else new
+            for old, new in zip(self.member.latents, latents, strict=False)
+        ]
 
     def _count(self, latents: list[Latent]) -> Tensor:
         def paths(latent: Latent, block: Tensor, draws: Tensor) -> Tensor:
@@ -91,9 +98,7 @@ class ModelFantasies:
                 for latent, draws in zip(latents, self.draws, strict=True)
             ]
             excesses = self.member.excesses(values).movedim(0, -3)
-            excesses = (
-                excesses + self.shifts[index, :, None, None] + self.member.scatter_at(len(block))
-            )
+            excesses = excesses + self.shifts[index, :, None, None]
             return self.rule[index : index + 1].membership(excesses.unsqueeze(-4))
 
         return torch.cat([count(index) for index in range(len(self.blocks))], dim=-1)

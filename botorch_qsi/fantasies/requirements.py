@@ -99,9 +99,5 @@ class MeanFantasies:
         return self._tau(means, variances).T[..., None].to(X.device)
 
     def _tau(self, means: list[Tensor], variances: list[Tensor]) -> Tensor:
-        scatter = [
-            variance + gp.scatter
-            for variance, gp in zip(variances, self._member.latents, strict=True)
-        ]
-        scores = self._member.excesses(means) / self._member.deviations(scatter)
+        scores = self._member.excesses(means) / self._member.deviations(variances)
         return self._constant + self._region.probability(scores) @ self._weights

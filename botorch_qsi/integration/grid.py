@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_count, as_tensor
 from botorch_qsi.utils.labels import by_name, columns_of
 from botorch_qsi.utils.limits import MAX_S_POINTS, MAX_X_POINTS
-from botorch_qsi.utils.points import product_points
 
 
 class IntegrationGrid(torch.nn.Module):
@@ -61,10 +61,19 @@ class IntegrationGrid(torch.nn.Module):
 
     @classmethod
     def with_own_nodes(
-        cls, x: Tensor, x_weights: Tensor, s: Tensor, s_weights: Tensor, shifts: Tensor | None
+        cls,
+        x: Tensor,
+        x_weights: Tensor,
+        s: Tensor,
+        s_weights: Tensor,
+        shifts: Tensor | None,
+        num_own: int = 0,
     ) -> IntegrationGrid:
-        """A grid as the library builds it, from `own_s`, `own_weights` and `shifts`."""
-        grid = cls(x, s[0], x_weights, s_weights[0])
+        """A grid as the library builds it, from `own_s`, `own_weights` and `shifts`.
+
+        The last `num_own` columns of `s` are the scores of a run's own scatter.
+        """
+        grid = cls(x, s[0, :, : s.shape[-1] - num_own], x_weights, s_weights[0])
         grid.own_s, grid.own_weights, grid.shifts = s, s_weights, shifts
         return grid
 
@@ -88,11 +97,12 @@ class IntegrationGrid(torch.nn.Module):
             tables.append(table)
         return IntegrationGrid(tables[0], tables[1], self.x_weights, self.s_weights)
 
-    def blocks(self) -> tuple[Tensor, Tensor]:
-        """Each design's `n_x x n_s x d` points, and their `n_x x n_s` probabilities."""
-        s = self.s if self.own_s is None else self.own_s
-        weights = self.s_weights if self.own_weights is None else self.own_weights
-        return product_points(self.x, s).cpu(), weights.expand(len(self.x), -1).cpu()
+    def blocks(self, predictive: Predictive) -> tuple[Tensor, Tensor]:
+        """Each design's `n_x x n_s` points of the sums, and their `n_x x n_s` probabilities."""
+        s = (self.s if self.own_s is None else self.own_s).cpu()
+        weights = (self.s_weights if self.own_weights is None else self.own_weights).cpu()
+        s, weights = predictive.law.nodes(s, weights)
+        return predictive.points(self.x.cpu(), s), weights.expand(len(self.x), -1)
 
     def extra_repr(self) -> str:
         return f"{len(self.x)} x-points, {len(self.s)} s-points"

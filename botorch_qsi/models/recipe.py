@@ -42,6 +42,7 @@ class Parts(NamedTuple):
     crash: Kriging | None = None
     doubts: Sequence[str] = ()
     remarks: Sequence[str] = ()
+    scatter_correlation: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,6 +58,9 @@ class Surrogate(Model, FantasizeMixin):
     def _take(self, parts: Parts, state: dict[str, Any] | None) -> None:
         self._parts, self._state = parts, state
         self.members, self.weights, self.crash = parts.members, parts.weights, parts.crash
+        self.scatter_correlation = parts.scatter_correlation
+        if self.scatter_correlation is None:
+            self.scatter_correlation = torch.eye(len(self.members[0]), dtype=torch.double)
         self.doubts, self.remarks = list(parts.doubts), list(parts.remarks)
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.test_functions.base import on_tensors
 from botorch_qsi.utils.checks import as_tensor
-from botorch_qsi.utils.points import in_chunks, product_points
+from botorch_qsi.utils.points import in_chunks
 
 _NUM_FAILURES = 32  # values of S that fail on the boundary of Γ, which place it to the eye
 _SAMPLE_SIZES = (2**10, 2**16)  # the least and the most
@@ -31,7 +31,7 @@ def true_tau(simulator: Callable[..., Any], problem: QSIProblem, x: Tensor) -> T
     )
 
     def average(designs: Tensor) -> Tensor:
-        fails = true_failures(simulator, problem, product_points(designs, s).flatten(0, 1))
+        fails = true_failures(simulator, problem, problem.space.rows(designs, s).flatten(0, 1))
         return fails.view(len(designs), len(s), -1).double().mean(1)
 
     return in_chunks(average, x, 8 * len(s))

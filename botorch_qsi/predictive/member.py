@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,6 @@ from torch import Tensor
 from botorch_qsi.models.gp.latent import GridPosterior, Latent
 from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.predictive.outputs import ModelOutput
-from botorch_qsi.utils.points import sobol
 
 
 class OnGrid(NamedTuple):
@@ -83,17 +81,10 @@ class Member:
         return (means / deviations).view(-1, *X.shape[:-1])
 
     def of_a_run(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """As `marginals`, with the scatter of a run about the latents."""
-        means, deviations = self.marginals(X)
-        if self.scatter.any():
-            deviations = deviations.hypot(self.scatter.sqrt()[:, None])
-        return means, deviations
-
-    def scatter_at(self, num_s: int) -> Tensor:
-        """`h x n_s x 1` draws of that scatter, for paths that are counted and not integrated."""
-        normals = torch.special.ndtri(sobol(num_s, len(self.latents)))
-        widths = normals.new_tensor([latent.scatter for latent in self.latents]).sqrt()
-        return (self.normals @ (widths * normals).T)[..., None]
+        """As `marginals`, with any scatter that the points' own scores do not fix."""
+        means, variances = zip(*(latent.marginals(X) for latent in self.latents), strict=True)
+        wider = [part + gp.scatter_at(X) for part, gp in zip(variances, self.latents, strict=True)]
+        return self.excesses(list(means)), self.deviations(wider)
 
     def on_grid(self, points: Tensor, shifts: Tensor | None = None) -> OnGrid:
         """The law on `n_x x n_s x d` points, with any `n_x x h` shifts added to the excesses."""
@@ -116,7 +107,7 @@ class Member:
         if all(latent.scale == 1 for latent in self.latents):
             return self.scores(points)
         *_, means, deviations = self.on_grid(points)
-        return means / deviations.hypot(self.scatter.sqrt()[:, None, None])
+        return means / deviations
 
     def convert(self, excesses: Tensor, other: Member) -> Tensor:
         """`h x ...` excesses of this member, as those that the same outputs have in another."""
@@ -127,12 +118,6 @@ class Member:
                 y = self.warps[j].from_latent(sign * (rows[i] + self.offsets[i]))
                 rows[i] = sign * other.warps[j].to_latent(y) - other.offsets[i]
         return torch.stack(rows)
-
-    @cached_property
-    def scatter(self) -> Tensor:
-        """The `h` variances with which the excesses of a run scatter about the latents'."""
-        variances = self.normals.new_tensor([latent.scatter for latent in self.latents])
-        return self.normals.square() @ variances
 
     def subset(self, half_spaces: list[int]) -> Member:
         """With only these half-spaces, and only the latents that they involve."""
@@ -160,7 +145,10 @@ def _half_space(
     if len(used) == 1:
         output, weight = outputs[used[0]], weights[used[0]]
         sign = weight.sign() * (1 if output.is_increasing else -1)
-        offset = (sign * output.to_latent((limit / weight)[None])).item()
+        level = (limit / weight)[None]
+        if output.latent.takes_score:  # results may tie at the limit, and they keep within it
+            level = level.nextafter(weight * math.inf)
+        offset = (sign * output.to_latent(level)).item()
         if math.isinf(offset):  # the limit always holds, or never
             return normal, math.copysign(1.0, offset)
         normal[used[0]] = sign

@@ -19,9 +19,12 @@ from botorch_qsi.predictive.member import Member
 from botorch_qsi.predictive.outputs import ModelOutput, read_mixture, submodels
 from botorch_qsi.predictive.posterior import count_observations
 from botorch_qsi.predictive.region import LatentRegion
+from botorch_qsi.predictive.scatter import LawWithScatter, with_scores
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.points import product_points
 
 _FARTHEST_TAIL = 1e-13  # about the least mass that a law's quantiles resolve
+_FARTHEST_SCORE = 8.0  # of a run's own scatter, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,9 @@ class Predictive:
         members: The members, the weightiest first.
         weights: Their probabilities.
         region: How each member's half-spaces make up C.
-        reach: The `2 x d_s` box in which the model is asked about S. Values beyond count as on
-            its edge.
+        law: What τ is summed over: S, then a normal score for each latent that scatters.
+        reach: The box in which the model is asked about that law. Values beyond count as on its
+            edge.
         alpha: The highest probability of C that is accepted; 1/2 if the problem has none.
         train_X: The distinct points that the model has observed, crashes that count included.
         stage: A number that changes as the model gains data, to mix seeds with.
@@ -46,6 +50,7 @@ class Predictive:
     members: list[Member]
     weights: Tensor
     region: LatentRegion
+    law: LawWithScatter
     reach: Tensor
     alpha: float
     train_X: Tensor
@@ -84,9 +89,14 @@ class Predictive:
             for k, member in enumerate(mixture.members)
             if all(member[j].is_linear for j in summed)
         ]
-        members = [
-            Member.limited_by([*mixture.members[k], *extra], weights, limits) for k in served or [0]
-        ]
+        chosen, scattering = with_scores(
+            [[*mixture.members[k], *extra] for k in served or [0]], problem
+        )
+        members = [Member.limited_by(member, weights, limits) for member in chosen]
+        law = LawWithScatter(
+            problem.law, _correlation(model, len(chosen[0]))[scattering][:, scattering]
+        )
+        scores = limits.new_tensor([[-_FARTHEST_SCORE], [_FARTHEST_SCORE]])
         train_X = torch.cat([output.latent.train_X for output in outputs + extra]).unique(dim=0)
         stage = len(train_X) or count_observations(model) or _fingerprint(members[0], problem)
         diagnostics = [doubt for part in surrogates for doubt in part.doubts]
@@ -98,7 +108,8 @@ class Predictive:
             members,
             masses,
             region,
-            _reach(members[0], problem),
+            law,
+            torch.cat([_reach(members[0], problem), scores.expand(2, law.num_own)], dim=-1),
             alpha,
             train_X,
             stage,
@@ -115,6 +126,13 @@ class Predictive:
     def num_limits(self) -> int:
         """The number of half-spaces, h."""
         return len(self.lead.offsets)
+
+    def points(self, x: Tensor, s: Tensor) -> Tensor:
+        """The `n_x x n_s` points of the sums, for values of `law` that are shared or not."""
+        points, space = product_points(x, s), self.problem.space
+        if space.fidelity is None:
+            return points
+        return torch.cat([space.at_last_level(points), points[..., space.of_s.stop :]], dim=-1)
 
     def _on_one_scale(
         self, X: Tensor, moments: Callable[[Member, Tensor], tuple[Tensor, Tensor]]
@@ -146,7 +164,6 @@ class Predictive:
         """The lead's `h x n` means, and deviations about them that allow for every member.
 
         Four of these deviations reach at least two of each member's own, however light it is.
-        They include the scatter of a run, which moves τ as much as an error of that size could.
         """
         if len(self.members) == 1:
             return self.lead.of_a_run(X)
@@ -165,7 +182,7 @@ class Predictive:
         return ends.diff(prepend=ends.new_zeros(1)).tolist()
 
     def probability(self, X: Tensor) -> Tensor:
-        """P(ξ in C) at `... x d` points."""
+        """P(ξ in C) at `... x d` rows, or at points of the sums."""
         chances = [self.region.probability(member.scores(X)) for member in self.members]
         return torch.stack(chances, dim=-1) @ self.weights
 
@@ -233,6 +250,16 @@ def _linear_map(transform: PosteriorTransform | None, size: int) -> tuple[Tensor
     return matrix, constants
 
 
+def _correlation(model: Model, size: int) -> Tensor:
+    """Of the scatter of `size` latents. Only our own model knows of any."""
+    known = [
+        part.scatter_correlation if isinstance(part, Surrogate) else torch.eye(part.num_outputs)
+        for part in submodels(model)
+    ]
+    crashes = torch.eye(size - sum(map(len, known)))
+    return torch.block_diag(*(part.double() for part in (*known, crashes)))
+
+
 def _reach(member: Member, problem: QSIProblem) -> Tensor:
     """The law's whole range, unless the user has set a box or the model fails out there.
 
@@ -245,7 +272,7 @@ def _reach(member: Member, problem: QSIProblem) -> Tensor:
         [far[0].minimum(problem.uncertain_bounds[0]), far[1].maximum(problem.uncertain_bounds[1])]
     )
     try:
-        corners = torch.cat([problem.design_bounds, far], dim=-1)
+        corners = problem.space.at_last_level(torch.cat([problem.design_bounds, far], dim=-1))
         is_served = bool(torch.stack(member.marginals(corners)).isfinite().all())
     except (ValueError, RuntimeError):  # such as a user's logarithm of an input, below 0
         is_served = False

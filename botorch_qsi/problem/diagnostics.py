@@ -87,6 +87,8 @@ def unsupported_inputs(problem: Problem, X: Tensor) -> str | None:
     typical, built = space.typical, space.built(X)
     if space.allowed is not None and not space.lacks_constraint:
         typical = space.built(space.by_mass(sobol(len(typical), len(space.inputs))))
+    if space.fidelity is not None:  # runs may well keep to one level
+        typical, built = typical[:, :-1], built[:, :-1]
     names = [repr(entry.name) for entry in space.built_inputs]
     # Ranks among typical values serve any scale, and any law however skewed.
     ordered, values = typical.T.sort().values.contiguous(), built.T.contiguous()

@@ -57,10 +57,6 @@ def read_definition(design: Any, uncertain: Any, correlation: Any, specs: Any) -
             table[name] = column
         else:
             constants[name] = int(column[0]) if are_whole(column) else float(column[0])
-    if not marginals and not table:
-        raise ValueError(
-            "Nothing varies: give a law in `uncertain`, or a `factor` or `offset` to a design."
-        )
     if len({len(column) for column in table.values()}) > 1:
         raise ValueError(f"The scenarios of {list(table)} in `uncertain` differ in length.")
     # The only copy of the scenarios, which may take hundreds of megabytes.

@@ -17,9 +17,11 @@ from botorch_qsi.problem.critical_region import CriticalRegion
 from botorch_qsi.problem.diagnostics import check_decades
 from botorch_qsi.problem.inputs.categories import encode
 from botorch_qsi.problem.inputs.constraint import Constraint
+from botorch_qsi.problem.inputs.fidelity import read_fidelity
 from botorch_qsi.problem.inputs.space import Space, cut_level
 from botorch_qsi.problem.named_form import read_definition, read_specs
 from botorch_qsi.problem.requirement import RAREST_FAILURE, Alpha, read_alpha, requirements_of
+from botorch_qsi.problem.start import nested_start
 from botorch_qsi.problem.stored_form import arguments_of, changes, record_of
 from botorch_qsi.problem.tensor_form import (
     listed,
@@ -36,6 +38,14 @@ from botorch_qsi.utils.points import sobol
 _RUNS_PER_INPUT = 10  # the usual size of a first design, and the paper's
 _START_TAIL = 1e-3  # a start with no alpha reaches for a middling τ, and later runs follow it down
 _ROUNDING = 1e-9  # by which a stored default box may differ from the one computed here
+_NOTHING_VARIES = (
+    "Nothing varies: give a law in `uncertain`, or a `factor` or `offset` to a design. If the "
+    "simulator draws random numbers itself, say `stochastic=True`."
+)
+_NOTHING_TO_CHOOSE = (
+    "The problem has no `design` and no `uncertain` input, so there is no run to choose. Repeat "
+    "the simulator, and give the count of failures to `scipy.stats.binomtest`."
+)
 
 
 class QSIProblem:
@@ -47,7 +57,7 @@ class QSIProblem:
         design_bounds: The `2 x d_x` box of the design inputs x: a row of lower bounds, then a row
             of upper bounds. It is not a pair for each input. `None` for one fixed design.
         uncertain: The law of S: one SciPy or torch distribution per input, or an `n x d_s` array
-            of equally likely scenarios.
+            of equally likely scenarios. `None` if only the simulator's own draws are random.
         critical_region: The outputs C that count as a failure.
         alpha: The highest probability of failure that is accepted, or a dict as for `define`.
         uncertain_bounds: The `2 x d_s` box in which the simulator may be run. By default, the
@@ -59,6 +69,9 @@ class QSIProblem:
         crash_fails: Count a run that gives no result as a failure of the design.
         constants: Further keywords for the simulator. If given, even empty, it takes keywords.
         constraint: A cheap function of the design, allowed where it is at most 0.
+        stochastic: Whether the simulator has randomness of its own, which then counts in τ.
+        fidelity: `{name: {level: cost}}`, from the coarsest model to the one that Γ is about. A
+            row then ends with the level: its number, or the index of its name.
 
     Attributes:
         space: The inputs, which sample, round and compare points.
@@ -82,10 +95,18 @@ class QSIProblem:
         crash_fails: bool = False,
         constants: Mapping[str, float | str] | None = None,
         constraint: Callable[..., Any] | None = None,
+        stochastic: bool = False,
+        fidelity: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> None:
         design_names, uncertain_names = listed(design_names), listed(uncertain_names)
         self.designs = read_designs(design_bounds, design_names)
         self.law = read_law(uncertain, uncertain_names)
+        self.fidelity = read_fidelity(fidelity)
+        if stochastic not in (True, False):
+            raise ValueError(f"`stochastic` must be True or False, not {stochastic!r}.")
+        self.stochastic = bool(stochastic)
+        if not (self.law.dim or (self.stochastic and self.designs)):
+            raise ValueError(_NOTHING_TO_CHOOSE if self.stochastic else _NOTHING_VARIES)
         as_count(self.dim, "the number of inputs in design_bounds and uncertain", MAX_INPUTS)
         check_type(critical_region, "critical_region", CriticalRegion)
         self.design_names = read_names(design_names, "design_names", "x", self.design_dim)
@@ -105,18 +126,22 @@ class QSIProblem:
             raise ValueError("`crash_fails` needs one threshold, specs or CriticalRegion.outside.")
         self.constants = dict(constants or {})
         if len({*self.names, *self.constants}) < self.dim + len(self.constants):
-            raise ValueError(f"`design_names` and `uncertain_names` repeat a name: {self.names}.")
+            where = "`design_names` and `uncertain_names`" + (
+                ", or `fidelity`," if fidelity else ""
+            )
+            raise ValueError(f"{where} repeat a name: {self.names}.")
         if output_names is not None and len({*self.names, *self.output_names}) < self.dim + size:
             raise ValueError(f"The outputs {self.output_names} need names of their own.")
         self.uncertain_bounds = self._read_uncertain_bounds(uncertain_bounds)
         tail = _START_TAIL if self.alpha is None else self.tail_probability
         parts = self.names, self.designs, self.law, self.uncertain_bounds, tail, self._cut
-        self.space = Space(*parts)
+        self.space = Space(*parts, None, self.fidelity)
         if constraint is not None:  # it is read against the whole box
-            self.space = Space(*parts, self._read_constraint(constraint))
+            self.space = Space(*parts, self._read_constraint(constraint), self.fidelity)
         self.design_bounds = self.space.bounds[:, : self.design_dim].clone()
         check_decades(self.space)
-        if self.alpha and not self.law.marginals and len(self.law.scenarios) * tail < 1:
+        is_listed = not (self.law.marginals or self.stochastic)
+        if self.alpha and is_listed and len(self.law.scenarios) * tail < 1:
             warn(
                 f"{len(self.law.scenarios)} scenarios in `uncertain` are too few to resolve alpha "
                 f"= {self._rarest.alpha}: a single scenario decides whether a design is in the set."
@@ -133,11 +158,13 @@ class QSIProblem:
         *,
         crash_fails: bool = False,
         constraint: Callable[..., Any] | None = None,
+        stochastic: bool = False,
+        fidelity: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> QSIProblem:
         """State a problem by names. Its simulator takes the values as built, as keywords.
 
         Rows hold the nominal design values, then each tolerance, named `NAME_factor` or
-        `NAME_offset`, then the uncertain inputs that vary.
+        `NAME_offset`, then the uncertain inputs that vary, then any level of fidelity.
 
         Args:
             design: For each design input, a `Design` or a pair (low, high). Leave it out to ask
@@ -151,9 +178,18 @@ class QSIProblem:
                 key: the name of a spec, or a tuple of specs of which none may be broken.
             crash_fails: Count a run that gives no result as a failure of the design.
             constraint: A cheap function of the nominal design, allowed where it is at most 0.
+            stochastic: Whether the simulator has randomness of its own, which then counts in τ.
+            fidelity: `{name: {level: cost}}`, from the coarsest model to the one that Γ is about.
         """
         arguments = read_definition(design, uncertain, correlation, specs)
-        return cls(**arguments, alpha=alpha, crash_fails=crash_fails, constraint=constraint)
+        return cls(
+            **arguments,
+            alpha=alpha,
+            crash_fails=crash_fails,
+            constraint=constraint,
+            stochastic=stochastic,
+            fidelity=fidelity,
+        )
 
     def replace(
         self,
@@ -180,11 +216,23 @@ class QSIProblem:
             critical_region = read_specs(
                 dict(zip(self.output_names, pairs, strict=True)) | {**specs}
             )
+        return self._with(
+            self.critical_region if critical_region is None else critical_region,
+            self.alpha if alpha is None else alpha,
+            self.fidelity and {self.fidelity.name: self.fidelity.stated},
+        )
+
+    @cached_property
+    def without_fidelity(self) -> QSIProblem:
+        """The problem of any one level alone. Its rows have no column for the level."""
+        return self if self.fidelity is None else self._with(self.critical_region, self.alpha, None)
+
+    def _with(self, region: CriticalRegion, alpha: Alpha, fidelity: Any) -> QSIProblem:
         return QSIProblem(
             self.designs or None,
             self.law,
-            self.critical_region if critical_region is None else critical_region,
-            self.alpha if alpha is None else alpha,
+            region,
+            alpha,
             uncertain_bounds=None if self.has_default_bounds else self.uncertain_bounds,
             design_names=self.design_names,
             uncertain_names=self.uncertain_names,
@@ -192,6 +240,8 @@ class QSIProblem:
             crash_fails=self.crash_fails,
             constants=self.constants if self.takes_keywords else None,
             constraint=self.space.allowed,
+            stochastic=self.stochastic,
+            fidelity=fidelity,
         )
 
     def within(self, allowed: Constraint) -> QSIProblem:
@@ -199,6 +249,7 @@ class QSIProblem:
         problem = copy.copy(self)
         problem.space = copy.copy(self.space)
         problem.space.allowed = allowed
+        vars(problem).pop("without_fidelity", None)
         return problem
 
     def restore_constraint(self, constraint: Callable[..., Any]) -> None:
@@ -212,6 +263,7 @@ class QSIProblem:
                 "again, or change it with `Study.open(path, problem, revise=True)`."
             )
         self.space.allowed = given
+        vars(self).pop("without_fidelity", None)
 
     def evaluate(self, simulator: Callable[..., Any], X: Any) -> Tensor:
         """The `n x m` results of a simulator at `n x d` points, one run at a time."""
@@ -221,7 +273,16 @@ class QSIProblem:
 
     def read_points(self, X: Any, name: str) -> Tensor:
         """The user's points as `n x d` rows: by label if they have labels, and names as indices."""
-        return as_rows(encode(X, name, self.space.inputs), name, self.dim)
+        points = as_rows(encode(X, name, self.space.inputs), name, self.dim)
+        if self.fidelity is not None:
+            self.fidelity.check(points[:, -1], name)
+        return points
+
+    def cost(self, X: Tensor) -> Tensor:
+        """The cost of a run at each of `... x d` points, in runs of the last level."""
+        if self.fidelity is None:
+            return torch.ones_like(X[..., 0])
+        return self.fidelity.costs[self.fidelity.index(X[..., -1])].to(X)
 
     def read_designs(self, x: Any, name: str) -> Tensor:
         """Likewise, `... x d_x` designs. One fixed design is `None`, or has no columns."""
@@ -265,8 +326,13 @@ class QSIProblem:
 
     @property
     def dim(self) -> int:
-        """The number of inputs, d = d_x + d_s."""
-        return self.design_dim + self.law.dim
+        """The number of inputs, d = d_x + d_s, and one more with a fidelity."""
+        return self.design_dim + self.law.dim + (self.fidelity is not None)
+
+    @property
+    def has_weak_runs(self) -> bool:
+        """Whether a run may tell little, as it scatters or is coarse. Many are then needed."""
+        return self.stochastic or self.fidelity is not None
 
     @property
     def bounds(self) -> Tensor:
@@ -276,12 +342,13 @@ class QSIProblem:
     @property
     def names(self) -> list[str]:
         """The names of the d inputs, in the order of a point's columns."""
-        return [*self.design_names, *self.uncertain_names]
+        level = [self.fidelity.name] if self.fidelity else []
+        return [*self.design_names, *self.uncertain_names, *level]
 
     @property
     def built_names(self) -> list[str]:
         """The names of the inputs that the simulator sees and that vary."""
-        return [*self.design_names, *self.uncertain_names[len(self.space.tolerances) :]]
+        return [entry.name for entry in self.space.built_inputs]
 
     @property
     def tail_probability(self) -> float:
@@ -289,11 +356,20 @@ class QSIProblem:
         return self._rarest.tail_probability
 
     def initial_design(self, n: int | None = None, seed: int | None = None) -> Tensor:
-        """A maximin Latin hypercube of `n x d` points where the law has mass; 10 d by default."""
-        n = _RUNS_PER_INPUT * self.dim if n is None else as_count(n, "n", MAX_OBSERVATIONS)
-        return self.space.from_unit(
-            self.space.start_levels(n, np.random.default_rng(as_seed(seed)))
-        )
+        """A maximin Latin hypercube of `n x d` points where the law has mass; 10 d by default.
+
+        With a fidelity, most are coarse, and each finer level repeats a few of those.
+        """
+        n = None if n is None else as_count(n, "n", MAX_OBSERVATIONS)
+        rng = np.random.default_rng(as_seed(seed))
+        if self.fidelity is not None:
+            return self.nested_start(n, rng)
+        return self.space.from_unit(self.space.start_levels(n or _RUNS_PER_INPUT * self.dim, rng))
+
+    def nested_start(self, n: int | None, rng: np.random.Generator) -> Tensor:
+        """With a fidelity, the `n x d` points of a start, the finest first."""
+        assert self.fidelity is not None
+        return nested_start(self.without_fidelity.space, self.fidelity, n, self.stochastic, rng)
 
     def design_points(self, n: int, rng: np.random.Generator | None = None) -> Tensor:
         """`n x d_x` Sobol' points among the allowed designs, drawn at random if `rng` is given."""

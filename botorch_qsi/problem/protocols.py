@@ -29,3 +29,4 @@ class Problem(Outputs, Protocol):
     alpha: Alpha
     constants: dict[str, float | str]
     crash_fails: bool
+    stochastic: bool

@@ -30,7 +30,7 @@ def _record(problem: Problem, uncertain: object) -> dict[str, Any]:
         "uncertain": uncertain,
         "critical_region": {**region.limits(), "outside": region.is_complement},
         "alpha": alpha,
-        "uncertain_bounds": space.bounds[:, space.split :].tolist(),
+        "uncertain_bounds": space.bounds[:, space.of_s].tolist(),
         "design_names": [entry.name for entry in space.design_inputs],
         "uncertain_names": [entry.name for entry in space.uncertain_inputs],
         "output_names": problem.output_names if problem.has_output_names else None,
@@ -41,11 +41,15 @@ def _record(problem: Problem, uncertain: object) -> dict[str, Any]:
         "constants": problem.constants if problem.takes_keywords else None,
         "crash_fails": problem.crash_fails,
         "constraint": None if space.allowed is None else dict(space.allowed.verdicts),
+        "stochastic": problem.stochastic,
+        # As pairs, since JSON has no numbers for keys.
+        "fidelity": space.fidelity
+        and [space.fidelity.name, [*map(list, space.fidelity.stated.items())]],
     }
 
 
 def arguments_of(record: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `QSIProblem`. Keys that versions 1 and 2 lack get their plain values."""
+    """The arguments of `QSIProblem`. Keys that older versions lack get their plain values."""
     region, law = record["critical_region"], Law.from_record(record["uncertain"])
     make_region = CriticalRegion.outside if region["outside"] else CriticalRegion
     bounds, alpha, verdicts = record["design_bounds"], record["alpha"], record.get("constraint")
@@ -60,6 +64,7 @@ def arguments_of(record: dict[str, Any]) -> dict[str, Any]:
             as_number(value, name)
     if isinstance(alpha, list):
         alpha = {key if isinstance(key, str) else tuple(key): risk for key, risk in alpha}
+    fidelity = record.get("fidelity")
     needed = ("uncertain_bounds", "design_names", "uncertain_names")
     return {
         "design_bounds": designs or None,
@@ -67,6 +72,8 @@ def arguments_of(record: dict[str, Any]) -> dict[str, Any]:
         "critical_region": make_region(region["lower"], region["upper"]),
         "alpha": alpha,
         "constraint": None if verdicts is None else StoredConstraint(dict(verdicts)),
+        "stochastic": bool(record.get("stochastic")),
+        "fidelity": fidelity and {fidelity[0]: dict(fidelity[1])},
         **{key: record[key] for key in needed},
         **{key: record.get(key) for key in ("output_names", "constants", "crash_fails")},
     }
@@ -77,7 +84,7 @@ def changes(old: Problem, new: Problem) -> dict[str, str]:
     # Laws are compared as laws: their records differ with how they were stated, and may be huge.
     mine = _record(old, "same")
     theirs = _record(new, "same" if old.space.law.is_like(new.space.law) else "other")
-    box, new_box = (space.bounds[:, space.split :] for space in (old.space, new.space))
+    box, new_box = (space.bounds[:, space.of_s] for space in (old.space, new.space))
     if (
         box.shape == new_box.shape
         and ((new_box - box).abs() <= _SAME_BOUNDS * box.diff(dim=0)).all()
@@ -86,7 +93,7 @@ def changes(old: Problem, new: Problem) -> dict[str, str]:
     before, after = mine | {"alpha": old.alpha}, theirs | {"alpha": new.alpha}
     return {
         name: f"{name} was {before[name]} and is {after[name]}"
-        if name in ("alpha", "crash_fails") or name.endswith("names")
+        if name in ("alpha", "crash_fails", "stochastic") or name.endswith("names")
         else name
         for name in mine
         if mine[name] != theirs[name]

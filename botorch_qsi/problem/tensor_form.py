@@ -36,6 +36,8 @@ def read_law(uncertain: Any, names: Sequence[str] | None) -> Law:
     """Tell laws from scenarios. If they have labels, these are matched to any `names`."""
     if isinstance(uncertain, Law):
         return uncertain
+    if uncertain is None or (isinstance(uncertain, list | tuple | dict) and not uncertain):
+        return Law()
     if isinstance(uncertain, str | os.PathLike):
         uncertain = read_table(uncertain, names or ()).to_numbers(names)
     if (columns := columns_of(uncertain)) is not None:
@@ -61,6 +63,8 @@ def read_uncertain_bounds(
     value: Any, law: Law, names: list[str], rarest: Requirement, cut: float
 ) -> Tensor:
     """The `2 x d_s` box of s. By default, it leaves out `cut` at each infinite end."""
+    if not law.dim and (value is None or not np.size(value)):
+        return law.box(cut)
     if value is None:
         return as_bounds(law.box(cut), "the range of uncertain")
     bounds = as_bounds(by_name(value, names, "uncertain_bounds"), "uncertain_bounds")

@@ -48,6 +48,10 @@ def question(problem: Problem) -> str:
         words += " Only designs that the constraint allows count."
     if not region.is_complement and region.num_outputs > 1:
         words += " A run fails when all its outputs do."
+    if problem.stochastic:
+        words += " The simulator's own randomness counts."
+    if space.fidelity is not None:
+        words += f" The answer is about {space.fidelity.name} = {[*space.fidelity.stated][-1]}."
     return words + (" A crash counts as a failure." if problem.crash_fails else "")
 
 

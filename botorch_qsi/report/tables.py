@@ -16,7 +16,6 @@ from botorch_qsi.plot.mixture import mixture_quantiles, normal_scores
 from botorch_qsi.plot.subjects import faintest
 from botorch_qsi.problem import wording
 from botorch_qsi.report import digits
-from botorch_qsi.utils.points import product_points
 
 Table = list[tuple[str, ...]]
 
@@ -29,7 +28,7 @@ def margins(study: Campaign, chosen: ChosenDesign | None) -> Table:
     """Each output's predicted spread at the design, beside its limits."""
     problem, estimate, region = study.problem, study.estimate(), study.problem.critical_region
     x = problem.design_points(1) if chosen is None else chosen.x[None]
-    points = product_points(x, problem.uncertain_points(_NUM_VALUES))[0]
+    points = problem.space.rows(x, problem.uncertain_points(_NUM_VALUES))[0]
     points = points.repeat(math.ceil(_NUM_VALUES / len(points)), 1)  # of a few scenarios
     scores = normal_scores(len(points))[np.random.default_rng(0).permutation(len(points))]
 

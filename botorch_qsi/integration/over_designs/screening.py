@@ -25,7 +25,7 @@ from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator,
 from botorch_qsi.integration.over_uncertain.margins import JointMargins, Margins, PerDesign
 from botorch_qsi.integration.over_uncertain.requirements import joint_margins
 from botorch_qsi.predictive.predictive import Predictive
-from botorch_qsi.utils.points import in_chunks, product_points, subsample
+from botorch_qsi.utils.points import in_chunks, subsample
 
 _SMALL_SET = 0.03  # of the box: under this, uniform designs leave too few near the boundary
 _NUM_SCREENING_PATHS, _SCREENING_PRECISION = 64, 0.02  # only a sampling weight rests on these
@@ -113,13 +113,22 @@ def importance_grid(
     kept, inclusion = torch.arange(len(x)), torch.ones_like(weights)
     if by_paths:
         each = [
-            _rough_membership(integrator.predictive, product_points(x, s), masses, shifts, rng)
+            _rough_membership(
+                integrator.predictive, integrator.predictive.points(x, s), masses, shifts, rng
+            )
             for integrator, (s, masses, shifts) in zip(integrators, blocks, strict=True)
         ]
         guesses = misclassification(torch.stack(each).prod(0)) + _GUESS_SHARE * guesses
         kept, inclusion = subsample(weights * guesses, num_x, rng)
     s, s_weights, shifts = (torch.cat(parts, dim=1)[kept] for parts in zip(*blocks, strict=True))
-    return IntegrationGrid.with_own_nodes(x[kept], weights[kept] / inclusion, s, s_weights, shifts)
+    return IntegrationGrid.with_own_nodes(
+        x[kept],
+        weights[kept] / inclusion,
+        s,
+        s_weights,
+        shifts,
+        integrators[0].predictive.law.num_own,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +146,7 @@ class _Sample(PerDesign):
     def of(cls, integrator: FailureIntegrator, margins: Margins, x: Tensor, num_s: int) -> _Sample:
         s, weights, values = integrator.sample(x, max(2 * num_s, integrator.sampler.sizes[0]))
         depths = depths_of(values, margins)
-        states = integrator.states
-        quantiles = states.quantile(depths_of(states.scattered(values), margins), weights)[0]
+        quantiles = integrator.states.quantile(depths, weights)[0]
         return cls(s, weights, depths, margins.deviations, quantiles, margins.sign * quantiles)
 
     def nodes(
@@ -169,8 +177,7 @@ def _rough_membership(
     def membership(rows: Tensor) -> Tensor:
         rule = CountingRule(weights[rows], predictive.alpha, predictive.region.is_complement)
         parts = paths.excesses(points[rows], shifts[rows])
-        runs = [part + member.scatter_at(points.shape[1]) for member, part in parts]
-        return rule.membership(torch.cat(runs, dim=-1))
+        return rule.membership(torch.cat([part for _, part in parts], dim=-1))
 
     cost = points.shape[1] * len(predictive.train_X) // 4
     return in_chunks(membership, torch.arange(len(points)), cost)

@@ -29,7 +29,6 @@ from botorch_qsi.integration.over_uncertain.margins import Margins
 from botorch_qsi.integration.over_uncertain.normal_scores import NUM_SHIFTED, ScoreSampler
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem.requirement import RAREST_FAILURE
-from botorch_qsi.utils.points import product_points
 
 NEGLIGIBLE_TAU = RAREST_FAILURE / 10  # runs go no farther into the tail, so a less τ counts as 0
 _NUM_SEEDS, _CHAIN_LENGTH = 200, 5  # each level keeps a fifth, which still holds a minor region
@@ -58,7 +57,7 @@ def _values_at(predictive: Predictive, scores: Tensor) -> Tensor:
 
     Between two common names, a rare one would be a thin slab that no sample finds.
     """
-    law = predictive.problem.law
+    law = predictive.law
     s = law.from_scores(scores).clamp_(*predictive.reach)
     for j, marginal in enumerate(law.marginals):
         if marginal.categories and marginal.atoms is not None:
@@ -113,7 +112,7 @@ class FixedDesignIntegrator(FailureIntegrator):
         x = self.problem.design_points(1)
         for size in sizes:
             s, weights, _ = self.sample(x, size)
-            chances = self.predictive.probability(product_points(x, s))
+            chances = self.predictive.probability(self.predictive.points(x, s))
             depths = torch.special.ndtri(chances.clamp(1e-300, 1 - 1e-16))
             tau, errors, deviations = self._summarise(depths, weights)
             if self._is_negligible(errors, deviations) or errors < _LEAST_ERROR * tau:
@@ -123,7 +122,7 @@ class FixedDesignIntegrator(FailureIntegrator):
 
 def _subset_simulation(predictive: Predictive, rng: np.random.Generator) -> tuple[Tensor, float]:
     """`n x p` scores of S at which the design fails, or comes nearest to; and a rough τ."""
-    states, law = LimitStates(replace(predictive, alpha=0.5)), predictive.problem.law
+    states, law = LimitStates(replace(predictive, alpha=0.5)), predictive.law
     x = predictive.problem.design_points(1)
 
     def excess(scores: Tensor) -> Tensor:

@@ -55,8 +55,10 @@ class FailureIntegrator:
 
     def __init__(self, predictive: Predictive, listed: Listed | None = None, seed: int = 0) -> None:
         self.predictive, self.problem, self.listed = predictive, predictive.problem, listed
-        if listed is None and (atoms := self.problem.law.atoms) is not None:
-            listed = atoms[0].clamp(*predictive.reach), atoms[1]
+        law = self.problem.law
+        if listed is None and law.dim and (atoms := law.atoms) is not None:
+            listed = atoms[0].clamp(*predictive.reach[:, : law.dim]), atoms[1]
+        listed = listed and predictive.law.listed(*listed)
         self.states, sampler = self._aim(seed)
         self.sampler = ListedSampler(self.states, *listed, seed) if listed else sampler
         self.score_sampler = sampler
@@ -76,11 +78,7 @@ class FailureIntegrator:
 
     def _unaudited_margins(self, x: Tensor) -> Margins:
         parts = x.split(_CHUNK_POINTS // self.sampler.num_pilots)
-        margins = Margins.join([self.sampler.margins(part) for part in parts])
-        # Scatter adds to the spread over S, and so moves the quantile by β times the difference.
-        wider = margins.spreads.hypot(self.states.scatters)
-        moves = self.states.beta * (wider - margins.spreads)
-        return replace(margins, quantiles=margins.quantiles + moves, spreads=wider)
+        return Margins.join([self.sampler.margins(part) for part in parts])
 
     @cached_property
     def _audit_error(self) -> float:
@@ -110,7 +108,7 @@ class FailureIntegrator:
 
     def _sampled_quantiles(self, x: Tensor, size: int) -> Tensor:
         _, weights, values = self.sample(x, size)
-        return self.states.quantile(self.states.scattered(values).amax(0), weights)[0]
+        return self.states.quantile(values.amax(0), weights)[0]
 
     def _centres(self, x: Tensor) -> Tensor:
         return torch.cat([self.sampler.centres(part) for part in x.split(512)])
@@ -144,7 +142,7 @@ class FailureIntegrator:
             is_precise: Whether τ itself is wanted, and not only its side of alpha.
         """
         sizes, count = sizes or self.sampler.sizes, min(num_nodes, self.sampler.sizes[-1])
-        shape = (len(x), count, self.problem.law.dim)
+        shape = (len(x), count, self.predictive.law.dim)
         rule = Quadrature(x.new_zeros(shape), x.new_zeros(shape[:2]), x.new_zeros(len(x)))
         centres, needs_more = self._centres(x), torch.ones(len(x), dtype=torch.bool)
         for size in sizes:
@@ -152,7 +150,6 @@ class FailureIntegrator:
                 s, weights, values = self.sample(x[rows], size, centres[rows])
                 depths = depths_of(values, margins[rows])
                 rare, errors, deviations = self._summarise(depths, weights)
-                deviations = deviations * self.states.model_share(margins[rows].deviations)
                 # Near alpha the rule is the same whatever is asked, so that all answers agree.
                 matters = (rare - self.states.target).abs() < 3 * errors + 2 * deviations
                 if is_precise and size < _PRECISE_SIZE:

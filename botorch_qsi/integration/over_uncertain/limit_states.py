@@ -14,7 +14,6 @@ from torch import Tensor
 
 from botorch_qsi.fantasies.counting import with_ties
 from botorch_qsi.predictive.predictive import Predictive
-from botorch_qsi.utils.points import product_points
 
 _LEAST_BETA = 0.3  # at alpha = 1/2 the design point is the origin, which gives no direction
 _NUM_SCALING_POINTS = 63  # scales need only be right to some tens of per cent
@@ -27,7 +26,6 @@ class LimitStates:
         sign: 1 if the rare event is failure, and else -1.
         target: The rare event's probability on the boundary of Γ.
         beta: That probability as a normal score, the reliability index β.
-        scatters: The `k` standard deviations with which a run scatters about the functions.
     """
 
     def __init__(self, predictive: Predictive) -> None:
@@ -43,29 +41,16 @@ class LimitStates:
             points = problem.space.from_built(problem.space.typical[:_NUM_SCALING_POINTS])
             means, deviations = predictive.envelope(points)
             self._scales = (means.std(-1) + deviations.mean(-1)).clamp_min(1e-12)
-        scatters = predictive.lead.scatter.sqrt() / self._scales
-        self.scatters = scatters if self._is_outside else scatters.amax(0, keepdim=True)
-
-    def scattered(self, values: Tensor) -> Tensor:
-        """`k x n_x x n_s` values, each with a draw of that scatter."""
-        if not self.scatters.any():
-            return values
-        normals = np.random.default_rng(0).standard_normal((len(values), 1, values.shape[-1]))
-        return values + self.scatters[:, None, None] * torch.from_numpy(normals)
-
-    def model_share(self, deviations: Tensor) -> Tensor:
-        """The least share of `n x k` deviations that is doubt about the model, and not scatter."""
-        return (1 - (self.scatters / deviations).square()).clamp_min(0).sqrt().amin(-1)
 
     def values(self, x: Tensor, s: Tensor) -> Tensor:
         """`k x n_x x n_s`, for values of S that the designs share or that each has to itself."""
-        points = product_points(x, s)
+        points = self.predictive.points(x, s)
         values = self._per_mode(self.predictive.lead.means(points.flatten(0, 1)), points)
         return values if self._is_outside else -values
 
     def moments(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """The values and their standard deviations."""
-        points = product_points(x, s)
+        points = self.predictive.points(x, s)
         means, deviations = self.predictive.envelope(points.flatten(0, 1))
         values = self._per_mode(means, points)
         return (values if self._is_outside else -values), self._per_mode(deviations, points)

@@ -8,14 +8,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_qsi.problem.inputs.joint_law import Law
+from botorch_qsi.predictive.scatter import LawWithScatter
 
 _EVEN_SHARE = 0.5  # of the draws go evenly to the names, so no weight is more than doubled
 _FEW_VALUES = 8  # a law with more has steps short enough to follow
 _MARGIN = 1e-9  # of a name's interval of levels, which keeps a score finite and on that name
 
 
-def _names(law: Law) -> dict[int, Tensor]:
+def _names(law: LawWithScatter) -> dict[int, Tensor]:
     """By column, the values that count as names."""
     found = {
         j: torch.arange(len(names)).double() for j, names in enumerate(law.categories) if names
@@ -26,7 +26,7 @@ def _names(law: Law) -> dict[int, Tensor]:
     return found
 
 
-def with_each_name(law: Law, s: Tensor) -> Tensor:
+def with_each_name(law: LawWithScatter, s: Tensor) -> Tensor:
     """`... x k x d_s`: `... x d_s` values of S as they are, then with each name in turn."""
     copies = [s]
     for column, values in _names(law).items():
@@ -34,7 +34,9 @@ def with_each_name(law: Law, s: Tensor) -> Tensor:
     return torch.stack(copies, dim=-2)
 
 
-def favour_rare_names(law: Law, scores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def favour_rare_names(
+    law: LawWithScatter, scores: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
     """A weighted sample of the same law, `... x p` scores, in which every name is frequent."""
     named = _names(law)
     for column, marginal in enumerate(law.marginals):

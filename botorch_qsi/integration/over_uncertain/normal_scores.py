@@ -60,8 +60,8 @@ class ScoreSampler:
     sizes: tuple[int, ...] = SAMPLE_SIZES
 
     def __init__(self, states: LimitStates, seed: int = 0) -> None:
-        self._states, self._problem, self._seed = states, states.predictive.problem, seed
-        dim = self._problem.law.num_scores
+        self._states, self._law, self._seed = states, states.predictive.law, seed
+        dim = self._law.num_scores
         # The pilots are the origin, and opposite pairs that fill a ball a little beyond both β and
         # the typical distance √p. Their directions are made orthogonal, to fit a plane well.
         num_pairs = max(_LEAST_PILOT_PAIRS, dim + 4)
@@ -79,7 +79,7 @@ class ScoreSampler:
 
     def values(self, scores: Tensor) -> Tensor:
         """The `... x d_s` values of S at `... x p` scores."""
-        return self._problem.law.from_scores(scores).clamp_(*self._states.predictive.reach)
+        return self._law.from_scores(scores).clamp_(*self._states.predictive.reach)
 
     def _fit_planes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As `k x n x ...`: each function at the pilots, its plane's gradient, the residuals."""
@@ -111,7 +111,7 @@ class ScoreSampler:
         errors = 1.5 * residuals[..., 1:].norm(dim=-1) / math.sqrt(self.num_pilots - dim - 2)
         errors += 0.5 * miss.abs() + 0.5 * self._chi_square * curvature.abs()
         errors += self._states.union_error(slopes)
-        renamed = with_each_name(self._problem.law, s[:, :: len(nearby)])
+        renamed = with_each_name(self._law, s[:, :: len(nearby)])
         if renamed.shape[-2] > 1:  # any name may be the one that decides
             by_name = self._states.values(x, renamed.flatten(1, 2)).unflatten(-1, (num_modes, -1))
             errors += (by_name - by_name[..., :1]).relu().amax((-1, -2))
@@ -184,7 +184,7 @@ class ScoreSampler:
         wide = torch.linalg.vecdot(scores, scores) * (1 - self._width**-2) / 2
         wide = (wide - dim * math.log(self._width)).clamp_max_(300).exp_()
         weights = 1 / (each * (shifted + _NUM_PLAIN + _NUM_WIDE * wide))
-        return favour_rare_names(self._problem.law, scores, weights)
+        return favour_rare_names(self._law, scores, weights)
 
     def draw(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """`n x size x d_s` values of S, and weights whose sum is 1 on average."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -77,6 +78,14 @@ class GridPosterior:
         return GridPosterior(self.mean, variance, blocks, covariance, self.rounding)
 
 
+class Readings(NamedTuple):
+    """What each of some runs tells: `mixing @ latent(points)`, plus independent normal noise."""
+
+    points: Tensor  # ... x k x d
+    mixing: Tensor  # ... x r x k
+    noise: Tensor  # ... x r variances
+
+
 class Latent(ABC):
     """The Gaussian posterior of one output.
 
@@ -84,11 +93,13 @@ class Latent(ABC):
         scatter: The variance with which the true output scatters about it, from point to point.
             Unlike an error of measurement, that counts in τ.
         scale: The factor by which a calibration has widened its deviations.
+        takes_score: Whether a further column of a point picks a quantile of a run's scatter.
     """
 
     train_X: Tensor
     scatter = 0.0
     scale = 1.0
+    takes_score = False
 
     @abstractmethod
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,6 +128,15 @@ class Latent(ABC):
     def aimed_at(self, limits: Tensor) -> Latent:
         """The Gaussian that best tells on which side of these limits the output lies."""
         return self
+
+    def scatter_at(self, X: Tensor) -> Tensor | float:
+        """The variance with which runs at `... x d` points scatter about it, if that is a risk."""
+        return 0.0
+
+    def readings(self, X: Tensor) -> Readings:
+        """What runs at `... x d` points tell. A plain one is a noisy look at the latent itself."""
+        noise = self._fantasy_noise(X)[..., None]
+        return Readings(X[..., None, :], torch.ones_like(noise)[..., None], noise)
 
     def _fantasy_noise(self, X: Tensor) -> Tensor:
         """The noise variance that a look-ahead gives to a run at each of `... x d` points."""

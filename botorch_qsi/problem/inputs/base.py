@@ -21,7 +21,7 @@ class Input:
 
     Attributes:
         name: The user's name for it.
-        role: Whether the user chooses it, or it follows a law.
+        role: Whether the user chooses it, it follows a law, or it picks the model that runs.
         low: The least value at which the simulator may be run.
         high: The greatest.
         unit: Shown in tables and on axes.
@@ -30,7 +30,7 @@ class Input:
     """
 
     name: str = ""
-    role: Literal["design", "uncertain"] = "design"
+    role: Literal["design", "uncertain", "fidelity"] = "design"
     low: float
     high: float
     unit: str = ""

@@ -55,7 +55,7 @@ class Law:
         self.marginals = list(marginals)
         self.scenarios = torch.zeros(1, 0, dtype=torch.double) if scenarios is None else scenarios
         self.dim = len(marginals) + self.scenarios.shape[1]
-        as_count(self.dim, "the number of inputs in uncertain", MAX_INPUTS)
+        as_count(self.dim, "the number of inputs in uncertain", MAX_INPUTS, least=0)
         self.categories = [law.categories for law in marginals]
         for names in labels or [None] * self.scenarios.shape[1]:
             self.categories.append(tuple(names) if names else None)
@@ -66,6 +66,8 @@ class Law:
     @cached_property
     def columns(self) -> list[Marginal]:
         """The law of each column alone."""
+        if not self.scenarios.shape[1]:
+            return list(self.marginals)
         tables = np.quantile(self.scenarios.numpy(), special.ndtr(SCORES), axis=0).T
         columns = list(self.marginals)
         for values, table in zip(self.scenarios.T, tables, strict=True):
@@ -102,6 +104,8 @@ class Law:
 
         Runs are spread by it, so each name of a category comes equally often, however rare it is.
         """
+        if not self.dim:
+            return scores
         pairs = zip(self.columns, self.correlate(scores).T.numpy(), strict=True)
         s = torch.from_numpy(np.column_stack([law.at_scores(column) for law, column in pairs]))
         for j, names in enumerate(self.categories):

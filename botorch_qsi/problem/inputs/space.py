@@ -1,7 +1,7 @@
 """The input space: maps between the unit cube, rows `[x..., s...]` and the values as built.
 
 Runs belong in the design box where any constraint allows, and in the part of the law's range that
-holds its mass.
+holds its mass. With a fidelity, a row ends with its level, and points are drawn at the last one.
 """
 
 from __future__ import annotations
@@ -18,10 +18,11 @@ from torch import Tensor
 from botorch_qsi.problem.inputs.base import Input, by_column, input_distances
 from botorch_qsi.problem.inputs.constraint import Constraint, StoredConstraint
 from botorch_qsi.problem.inputs.design_input import Design
+from botorch_qsi.problem.inputs.fidelity import Fidelity
 from botorch_qsi.problem.inputs.joint_law import Law
 from botorch_qsi.problem.inputs.tolerances import NEUTRAL, AsBuilt, Tolerance
 from botorch_qsi.problem.inputs.uncertain import LawInput, ScenarioColumn, UncertainCategory
-from botorch_qsi.utils.points import maximin_lhs, sobol
+from botorch_qsi.utils.points import maximin_lhs, product_points, sobol
 
 # The box of s leaves out so little of the law that τ moves by at most a hundredth of alpha.
 _MAX_CUT, _CUTS_PER_TAIL = 1e-4, 100
@@ -47,12 +48,14 @@ class Space:
         tail: The mass of S that a start reaches out for.
         cut: The mass in each tail of S that no run needs to reach.
         allowed: The constraint on the designs, if there is one.
+        fidelity: The levels, if there are any.
 
     Attributes:
-        inputs: The d columns of a row: `design_inputs`, then `uncertain_inputs`.
+        inputs: The d columns of a row: `design_inputs`, `uncertain_inputs`, then any `fidelity`.
         tolerances: What each of the first uncertain inputs acts on.
         bounds: The `2 x d` box in which the simulator may be run.
         split: The number of design inputs, d_x.
+        of_s: The columns of S.
         built_dim: The number of `built_inputs`.
     """
 
@@ -65,8 +68,10 @@ class Space:
         tail: float,
         cut: float,
         allowed: Constraint | None = None,
+        fidelity: Fidelity | None = None,
     ) -> None:
-        self.allowed = allowed
+        self.allowed, self.fidelity = allowed, fidelity
+        self.of_s = slice(len(designs), len(designs) + law.dim)
         self.law, self.tail, self.split = law, tail, len(designs)
         self.design_inputs = [replace(d.nominal, name=names[i]) for i, d in enumerate(designs)]
         self.tolerances = [
@@ -85,6 +90,7 @@ class Space:
             for j, (low, high) in enumerate(uncertain_bounds.T.tolist())
         ]  # fmt: skip
         self.inputs: list[Input] = [*self.design_inputs, *self.uncertain_inputs]
+        self.inputs += filter(None, [fidelity])
         ends = [[entry.low for entry in self.inputs], [entry.high for entry in self.inputs]]
         self.bounds = torch.tensor(ends, dtype=torch.double)
         self.built_dim = len(self.inputs) - len(self.tolerances)
@@ -94,6 +100,23 @@ class Space:
         """The `2 x d` box that holds the designs and the law's mass."""
         corners = torch.arange(2.0, dtype=torch.double)[:, None].expand_as(self.bounds)
         return by_column((entry.from_unit for entry in self.inputs), corners)
+
+    def rows(self, x: Tensor, s: Tensor) -> Tensor:
+        """`n_x x n_s x d` rows at the last level, with values of S that are shared or not."""
+        return self.at_last_level(product_points(x, s))
+
+    def at_last_level(self, X: Tensor) -> Tensor:
+        """`... x d` rows, from points with any level or with none."""
+        if self.fidelity is None:
+            return X
+        last = self.fidelity.values[-1].to(X).expand(*X.shape[:-1], 1)
+        return torch.cat([X[..., : self.of_s.stop], last], dim=-1)
+
+    def is_last_level(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` rows is of the level that answers are about."""
+        if self.fidelity is None:
+            return torch.ones(X.shape[:-1], dtype=torch.bool)
+        return self.fidelity.index(X[..., -1]) == len(self.fidelity.values) - 1
 
     def constraint(self, x: Tensor) -> Tensor:
         """The constraint's `...` values at `... x d_x` designs, allowed where at most 0."""
@@ -156,12 +179,12 @@ class Space:
     def from_unit(self, unit: Tensor) -> Tensor:
         """`n x d` points that cover the mass evenly, tails included."""
         X = by_column((entry.from_unit for entry in self.inputs), unit)
-        return self._replace_forbidden(X, unit)
+        return self._replace_forbidden(self.at_last_level(X), unit)
 
     def in_bounds(self, unit: Tensor) -> Tensor:
         """`n x d` points that fill the whole bounds evenly, as in the paper."""
         X = by_column((entry.across_bounds for entry in self.inputs), unit)
-        return self._replace_forbidden(X, unit)
+        return self._replace_forbidden(self.at_last_level(X), unit)
 
     def by_mass(self, unit: Tensor) -> Tensor:
         """`n x d` points whose s follows the law, widened to reach the tail that decides."""
@@ -170,10 +193,10 @@ class Space:
     def _by_mass(self, unit: Tensor) -> Tensor:
         # The farthest runs then lie one standard deviation beyond the tail's own normal score.
         widening = max(1.0, (1 - special.ndtri(self.tail)) / _START_REACH)
-        levels = unit[:, self.split :].clamp(_LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
+        levels = unit[:, self.of_s].clamp(_LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
         factors = unit.new_tensor([1.0 if names else widening for names in self.law.categories])
         s = self.law.from_column_scores(factors * torch.special.ndtri(levels))
-        return self._nearest(torch.cat([self.designs_at(unit), s], dim=-1))
+        return self._nearest(self.at_last_level(torch.cat([self.designs_at(unit), s], dim=-1)))
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest `n x d` points that may be run: in the mass, at values that can occur."""
@@ -190,9 +213,21 @@ class Space:
         """The `a x b` distances between two sets of points in that cube. Names are 1 apart."""
         return input_distances(self.inputs, A, B)
 
+    def spread_order(self, X: Tensor, count: int | None = None) -> Tensor:
+        """All rows, or up to `count` distinct ones, each the farthest from those before it."""
+        unit = torch.cat([entry.coordinates(X[:, i]) for i, entry in enumerate(self.inputs)], -1)
+        points, rows, gaps = unit.numpy(), [0], np.full(len(X), np.inf)
+        while len(rows) < min(count or len(X), len(X)):
+            gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(-1))
+            gaps[rows[-1]] = -1
+            if count and gaps.max() <= 0:
+                break
+            rows.append(int(gaps.argmax()))
+        return torch.tensor(rows)
+
     @cached_property
     def built_inputs(self) -> list[Input]:
-        """What the simulator sees: each design input as built, then the other uncertain ones."""
+        """What the simulator sees: each design input as built, then the other inputs."""
         seen = self.inputs[: self.split] + self.inputs[self.split + len(self.tolerances) :]
         for index, nominal in enumerate(self.design_inputs):
             if columns := self.tolerances_of(index).values():
@@ -248,6 +283,7 @@ class Space:
         """The least and the greatest value of each input as built, `2 x built_dim`."""
         # A built value depends on a design and at most two neighbouring columns of S. So 8 corners
         # are enough: one bit picks the end of every design, and two those of alternate columns.
-        bits = torch.tensor([0] * self.split + [1 + j % 2 for j in range(self.law.dim)])
+        others = len(self.inputs) - self.split
+        bits = torch.tensor([0] * self.split + [1 + j % 2 for j in range(others)])
         corners = self.built(self.box.gather(0, (torch.arange(8)[:, None] >> bits) & 1))
         return torch.stack(corners.aminmax(dim=0))

@@ -1,0 +1,43 @@
+"""The first runs of a problem with fidelities: many coarse ones, and finer ones at some of them.
+
+Runs in pairs show at once how the levels differ. Without them, a model that thinks the levels agree
+would never ask for a fine run.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qsi.problem.inputs.fidelity import Fidelity
+from botorch_qsi.problem.inputs.space import Space
+
+_FEWEST_PAIRS = 5  # a factor and an offset take two, which leaves three to show their error
+_COST_OF_A_LEVEL = 2  # in runs of the last one: a small part of any budget
+_MOST_PER_INPUT = 8  # beyond that, cheap runs too are better chosen than spread
+_PAIRS_IF_STOCHASTIC = 4  # times as many, to see the levels' difference through the scatter
+
+
+def nested_start(
+    space: Space, fidelity: Fidelity, n: int | None, is_stochastic: bool, rng: np.random.Generator
+) -> Tensor:
+    """`n x d` points that follow the law, the finest first. `space` has no level among its own."""
+    dim, repeats = space.built_dim, _PAIRS_IF_STOCHASTIC if is_stochastic else 1
+    num_pairs = max(_FEWEST_PAIRS, dim // 2 + 1)
+    sizes = (_COST_OF_A_LEVEL / fidelity.costs.numpy()).clip(None, _MOST_PER_INPUT * dim)
+    sizes = repeats * sizes.clip(num_pairs).round().astype(int)
+    if n is not None:
+        # In proportion, but the pairs are the last to go.
+        fewest = min(num_pairs, n // len(sizes))
+        sizes = fewest + (sizes - fewest) * (n - fewest * len(sizes)) // (
+            sizes - fewest
+        ).sum().clip(1)
+        sizes[0] += n - sizes.sum()
+    X = space.by_mass(space.start_levels(int(sizes[0]), rng))
+    X = X[space.spread_order(X)]
+    parts = [
+        torch.cat([X[:size], value.expand(size, 1)], dim=-1)
+        for size, value in zip(sizes.tolist(), fidelity.values, strict=True)
+    ]
+    return torch.cat(parts[::-1])
