@@ -8,7 +8,6 @@ Only the designs whose τ may be near alpha get many draws. To compute and store
 from __future__ import annotations
 
 import argparse
-import json
 import time
 from pathlib import Path
 
@@ -17,14 +16,15 @@ from numpy.random import Generator
 
 from benchmarks.hard.brute_force import NUM_DESIGNS, nearest
 from benchmarks.stochastic.problems import SUITE, Stochastic
+from benchmarks.stochastic.records import store_truth, stored_truth
 from botorch_qsi.utils.points import sobol
 
 NUM_NEAREST = 100
 FOLDER = Path(__file__).parent / "truth"
 # Each stage's number of designs nearest alpha, and the failures that one at alpha would show.
-# The 640 of the last give a relative error of 4%.
+# 640 failures give a relative error of 4%.
 _STAGES = ((NUM_DESIGNS, 10), (400, 40), (200, 160), (NUM_NEAREST, 640))
-# Designs that may still be on either side of alpha get this many, while the draws last.
+# A last stage for those that may still be on either side of alpha, and a cap to bound the time.
 _CLOSEST, _MAX_DRAWS = (32, 10_000), 2**17
 
 
@@ -37,10 +37,7 @@ def scored_designs(function: Stochastic) -> np.ndarray:
 def true_probabilities(function: Stochastic) -> np.ndarray:
     """The stored τ at the scored designs. A truth of another problem is refused."""
     path = FOLDER / f"{type(function).__name__}.json"
-    record = json.loads(path.read_text())
-    if not np.allclose(record["fingerprint"], _fingerprint(function), rtol=0.01, atol=0):
-        raise ValueError(f"{path} is not this problem's truth. Run `{record['command']}`.")
-    return np.array(record["tau"])
+    return stored_truth(path, _fingerprint(function))
 
 
 def compute(function: Stochastic, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -79,12 +76,12 @@ if __name__ == "__main__":
         tau, draws = compute(function, np.random.default_rng(7))
         near, variance = nearest(tau, function.alpha, NUM_NEAREST), tau * (1 - tau) / draws
         errors = np.sqrt(variance[near]) / tau[near]
-        record = {
-            "command": f"python -m benchmarks.stochastic.brute_force {name}",
-            "cpu_seconds": round(time.process_time() - started),
-            "volume": round(float(np.mean(tau <= function.alpha)), 4),
-            "relative_error_near_boundary": round(float(errors.mean()), 4),
-        }
-        print(name, record, flush=True)
-        record |= {"fingerprint": _fingerprint(function), "tau": [float(f"{t:.5g}") for t in tau]}
-        (FOLDER / f"{name}.json").write_text(json.dumps(record, separators=(",", ":")) + "\n")
+        store_truth(
+            FOLDER / f"{name}.json",
+            tau,
+            _fingerprint(function),
+            command=f"python -m benchmarks.stochastic.brute_force {name}",
+            cpu_seconds=round(time.process_time() - started),
+            volume=round(float(np.mean(tau <= function.alpha)), 4),
+            relative_error_near_boundary=round(float(errors.mean()), 4),
+        )

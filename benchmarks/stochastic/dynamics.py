@@ -126,7 +126,7 @@ def trawler(row: np.ndarray, rng: Generator) -> tuple[float]:
 
 @njit(fastmath=True)
 def pond(row: np.ndarray, rng: Generator) -> tuple[float, float]:
-    """A twelve-hour storm of random rain. One catchment drains through the pond, and one past it."""
+    """Twelve hours of random rain. One catchment drains through the pond, and one past it."""
     area, orifice, runoff, open_share = row[0], row[1], row[2], row[3]
     outlet = 0.6 * open_share * np.pi / 4 * orifice**2 * np.sqrt(2 * GRAVITY)
     step, hectares = 900.0, 20.0
