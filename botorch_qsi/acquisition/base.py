@@ -82,9 +82,10 @@ class SetAcquisition(AcquisitionFunction):
         return np.random.default_rng([self.seed, self.predictive.stage, purpose])
 
     def _taken(self) -> Tensor:
-        """The points that are observed or pending."""
+        """The points of the last level that are observed or pending."""
         observed = self.predictive.train_X
-        return observed if self.X_pending is None else torch.cat([observed, self.X_pending])
+        taken = observed if self.X_pending is None else torch.cat([observed, self.X_pending])
+        return taken[self.problem.space.is_last_level(taken)]
 
     def _uniform_points(self, size: int) -> Tensor:
         # Pending points count too, or a loop that keeps its seed would propose one twice.
@@ -95,11 +96,12 @@ class SetAcquisition(AcquisitionFunction):
     def _draw_new(self, points: Tensor, log_scores: Tensor) -> Tensor:
         """The best point, then a draw without replacement in proportion to the scores.
 
-        Points that are observed or pending are left out. If all are, uniform ones stand in.
+        Points that are observed or pending are left out, unless runs scatter. If all are, uniform
+        ones stand in.
         """
         keys = log_scores + torch.from_numpy(self._rng(0).gumbel(size=len(points)))
         keys[log_scores.argmax()] = torch.inf
-        taken = self._taken()
+        taken = points[:0] if self.problem.stochastic else self._taken()
         points = points[
             keys.argsort(descending=True, stable=True)[: self.num_candidates + len(taken)]
         ]

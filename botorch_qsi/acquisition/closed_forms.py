@@ -69,11 +69,11 @@ def misclassification_drop(distance: Tensor, explained: Tensor) -> Tensor:
     drop = torch.erfc(gap.clamp_max(37) / math.sqrt(2)) * damping
     near = (gap < 5) & (distance < 25)
     h = distance.expand_as(near)[near]
-    exact = 1 - 4 * _OwensT.apply(h, slope[near]) / torch.erfc(h / math.sqrt(2))
+    exact = 1 - 4 * OwensT.apply(h, slope[near]) / torch.erfc(h / math.sqrt(2))
     return drop.masked_scatter(near, exact.clamp_min(0))
 
 
-class _OwensT(torch.autograd.Function):
+class OwensT(torch.autograd.Function):
     """SciPy's T(h, a), differentiable in a."""
 
     @staticmethod

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition.base import SetAcquisition
-from botorch_qsi.acquisition.targets import FixedDesignTau, QuantileSet, Sizes, Target
-from botorch_qsi.fantasies.mixture import MixtureFantasies
+from botorch_qsi.acquisition.targets import Fantasies, FixedDesignTau, QuantileSet, Sizes, Target
+from botorch_qsi.acquisition.weak_runs import WeakRunsOnSet, WeakRunsOnTau
+from botorch_qsi.fantasies.linearised import LinearisedFantasies
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.over_designs.objective import Objective
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for
@@ -27,7 +28,7 @@ class DesignSpaceAcquisition(SetAcquisition):
     """
 
     grid: IntegrationGrid
-    fantasies: MixtureFantasies
+    fantasies: Fantasies
     num_nodes: int
     num_paths: int
     _target: Target
@@ -43,6 +44,8 @@ class DesignSpaceAcquisition(SetAcquisition):
     ) -> None:
         """Take or build the grid, and draw the paths on it."""
         kind: type[Target] = QuantileSet if self.problem.design_dim else FixedDesignTau
+        if self.problem.has_weak_runs:
+            kind = WeakRunsOnSet if self.problem.design_dim else WeakRunsOnTau
         if num_screened is None:
             # About a dozen for each design kept; twice that where the boundary is a volume.
             num_screened = 1024 if as_count(num_x, "num_x") > 64 else 512
@@ -109,7 +112,33 @@ class DesignSpaceAcquisition(SetAcquisition):
         points = torch.cat([block.points.flatten(0, 1) for block in blocks])[:, : self.problem.dim]
         points = self._draw_new(self.problem.space.snap(points), torch.cat(log_scores))
         offers = self._target.offers(taken, self.num_candidates // _CANDIDATES_PER_OFFER)
-        return torch.cat([points[: self.num_candidates - len(offers)], offers])
+        return torch.cat([self._varied(points)[: self.num_candidates - len(offers)], offers])
+
+    def _varied(self, points: Tensor) -> Tensor:
+        """The points at every level of fidelity; and for runs that scatter, some moved off Γ's edge."""
+        problem = self.problem
+        if problem.stochastic:
+            # A tail shows sooner where it is fatter, and a trend from farther away.
+            shares = torch.from_numpy(self._rng(4).random((len(points), 1))).square()
+            shares[::2] = 0
+            points = problem.space.snap(points.lerp(self._uniform_points(len(points)), shares))
+        if problem.fidelity is None:
+            return points
+        levels = problem.fidelity.values.flip(0)  # the last one first, as that wins a tie
+        return torch.cat(
+            [points[:, :-1].repeat_interleave(len(levels), 0), levels.repeat(len(points))[:, None]],
+            dim=-1,
+        )
+
+    def _per_cost(self, gain: Tensor, X: Tensor) -> Tensor:
+        """With a fidelity, what `batch x q x d` points gain for each run of the last level."""
+        return gain if self.problem.fidelity is None else gain / self.problem.cost(X).sum(-1)
+
+    def _before(self) -> Tensor:
+        """The sum that a gain is measured from. Only X's own gain may be set against its cost."""
+        if self.problem.fidelity is not None and isinstance(self.fantasies, LinearisedFantasies):
+            return self._integrate(self.fantasies.after_pending())
+        return self._integrate(self._target.now)
 
     def _is_decided(self) -> bool:
         return False

@@ -54,7 +54,8 @@ class EEM(DesignSpaceAcquisition):
     def forward(self, X: Tensor) -> Tensor:
         """The expected share for `batch x q x d` points and the pending ones, as `batch`."""
         X = X.detach()
-        return self._expectation(X).to(X) + self._target.bonus(X, self._taken())
+        gain = self._expectation(X) - self._before()
+        return self._per_cost(gain.to(X), X) + self._target.bonus(X, self._taken())
 
     def _integrate(self, values: Tensor) -> Tensor:
         return self._target.change(values)

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
@@ -38,6 +39,10 @@ class QSISUR(DesignSpaceAcquisition):
 
     For one fixed design, H bounds the variance of each τ over its squared mean [Bect2012]. At least
     every third run then gets a bonus of up to 2 for looking where a second failure region may lie.
+
+    With a fidelity, the value is what X adds to the pending points' share, over its cost in runs of
+    the last level (MR-SUR, doi:10.1080/00401706.2021.1935324). There, and for a stochastic
+    simulator, the mean over the fantasies is taken in closed form, with no paths or nodes.
 
     Args:
         model: A fitted Gaussian BoTorch model of the simulator, in the user's units.
@@ -62,6 +67,7 @@ class QSISUR(DesignSpaceAcquisition):
         posterior_transform: A linear map from the model's outputs to those that C limits.
         X_pending: `n x d` points that are being evaluated. Values are those of X and them jointly.
         seed: Makes the function deterministic.
+        cost_aware_utility: With a fidelity, weighs gain against cost in place of the stated costs.
 
     Attributes:
         grid: The `IntegrationGrid` in use.
@@ -88,6 +94,7 @@ class QSISUR(DesignSpaceAcquisition):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int | None = None,
+        cost_aware_utility: CostAwareUtility | None = None,
     ) -> None:
         check_choice(measure, "measure", MEASURES)
         check_choice(fantasies, "fantasies", ("reconditioning", "model"))
@@ -100,7 +107,10 @@ class QSISUR(DesignSpaceAcquisition):
             posterior_transform=posterior_transform,
             seed=seed,
         )
+        if cost_aware_utility is not None and problem.fidelity is None:
+            raise ValueError("`cost_aware_utility` needs a problem with a `fidelity`.")
         self.measure, self.smoothing = measure, smoothing
+        self.cost_aware_utility = cost_aware_utility
         self.num_paths = as_count(num_paths, "num_paths", limits.MAX_PATHS, least=2)
         self.num_nodes = as_count(num_nodes, "num_nodes", limits.MAX_NODES)
         objective = Objective(problem, cost, constraint)
@@ -112,9 +122,14 @@ class QSISUR(DesignSpaceAcquisition):
     def forward(self, X: Tensor) -> Tensor:
         """The relative gain of each batch of `batch x q x d` points, as `batch`; 0 if H is 0."""
         now = self._smoothed_uncertainty if self._smoothing_for(X) else self.uncertainty
-        gain = now - self.expected_uncertainty(X).double()
+        before = now if self.problem.fidelity is None else self._before()
+        gain = before - self.expected_uncertainty(X).double()
         share = gain / now if self.uncertainty > 0 and now > 0 else 0 * gain.abs()
-        return share.to(X) + self._target.bonus(X, self._taken())
+        if self.cost_aware_utility is not None:
+            share = self.cost_aware_utility(X, share.to(X)[None])[0]
+        else:
+            share = self._per_cost(share.to(X), X)
+        return share + self._target.bonus(X, self._taken())
 
     @t_batch_mode_transform()
     def expected_uncertainty(self, X: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ class RegionSearch:
 
     def __init__(self, predictive: Predictive, taus: Tensor) -> None:
         self._predictive, self._problem = predictive, predictive.problem
-        dim, rng = self._problem.dim, np.random.default_rng(0)
+        dim, rng = self._problem.law.dim, np.random.default_rng(0)
         # A few inputs lead most ways to fail, so the coordinates get uneven sizes.
         normals, sizes = torch.special.ndtri(sobol(_NUM_DIRECTIONS, 2 * dim, rng)).chunk(2, -1)
         self._directions = torch.nn.functional.normalize(normals * (sizes / 2).exp(), dim=-1)
@@ -50,13 +50,14 @@ class RegionSearch:
         s = self._problem.law.from_column_scores(
             torch.cat([*scores, inner * self._directions[:_NUM_INNER]])
         )
-        self._points = self._problem.space.snap(s).unique(dim=0)
+        self._points = self._problem.space.snap(self._problem.space.at_last_level(s)).unique(dim=0)
         self._point_scores = self._scores(self._points)
         self._rules_out = self._ruled_out_by(self._points)
         # Other half-spaces lie in a known region, or beyond the law's range.
         self._can_test = self._rules_out.any(0)
+        runs = self._problem.space.at_last_level(predictive.train_X)
         self._has_failed = any(
-            (part.probability(predictive.train_X) > 0.5).any() for part in predictive.by_requirement
+            (part.probability(runs) > 0.5).any() for part in predictive.by_requirement
         )
 
     def open_share(self, taken: Tensor) -> float:
@@ -105,7 +106,7 @@ class RegionSearch:
             [part.probability(X) < 0.5 for part in self._predictive.by_requirement]
         )
         is_inside = (self._scores(X) @ self._directions.T)[:, None] >= self._offsets[:, None]
-        return is_inside & passes.T[..., None]
+        return is_inside & (passes & self._problem.space.is_last_level(X)).T[..., None]
 
     def _gaps(self, taken: Tensor, scores: Tensor) -> Tensor:
         """From each of the search's points to the nearest one taken. Categories differ by name."""
@@ -116,6 +117,6 @@ class RegionSearch:
     def _scores(self, X: Tensor) -> Tensor:
         """The independent normal scores of `n x d` points."""
         law = self._problem.law
-        pairs = zip(law.columns, X.T.numpy(), strict=True)
+        pairs = zip(law.columns, X.T.numpy()[: law.dim], strict=True)
         scores = torch.from_numpy(np.column_stack([each.scores_of(x) for each, x in pairs]))
         return scores @ torch.linalg.inv(law.correlate(torch.eye(law.dim, dtype=torch.double)))

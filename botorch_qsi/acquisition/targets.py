@@ -18,6 +18,7 @@ from torch import Tensor
 
 from botorch_qsi.acquisition.region_search import RegionSearch
 from botorch_qsi.fantasies.counting import CountingRule
+from botorch_qsi.fantasies.linearised import LinearisedFantasies
 from botorch_qsi.fantasies.mixture import GaussianFantasies, MixtureFantasies
 from botorch_qsi.fantasies.reconditioning import ReconditionedFantasies
 from botorch_qsi.fantasies.reference import ModelFantasies, gaussian_models
@@ -30,6 +31,8 @@ from botorch_qsi.integration.over_uncertain.fixed_design import NEGLIGIBLE_TAU
 from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates
 from botorch_qsi.predictive.predictive import Predictive
+
+Fantasies = MixtureFantasies | LinearisedFantasies
 
 _FEWEST_PATHS = 16  # for one member, whose weight an outcome may raise
 _SAMPLE_SIZE = 2048  # values of S behind one design's nodes: a run's worth needs τ only to a tenth
@@ -89,7 +92,11 @@ class Target(ABC):
         model: Model | None = None,
     ) -> None:
         self.predictive, self.grid, self.blocks = predictive, grid, _blocks(predictive, grid)
-        members = []
+        self.fantasies = self._look_ahead(sizes, rng, model)
+        self.now = self.fantasies.current()
+
+    def _look_ahead(self, sizes: Sizes, rng: np.random.Generator, model: Model | None) -> Fantasies:
+        predictive, members = self.predictive, []
         # The members share the paths, so that counting costs the same as for one.
         for k, count in enumerate(predictive.share_out(sizes.num_paths)):
             num_paths, parts = max(count, min(sizes.num_paths, _FEWEST_PATHS)), []
@@ -97,8 +104,7 @@ class Target(ABC):
                 used = map(predictive.members[k].latents.index, block.predictive.members[k].latents)
                 parts.append((self._fantasies(block, k, num_paths, rng, model), list(used)))
             members.append(JoinedFantasies(parts, self._join))
-        self.fantasies = MixtureFantasies(predictive, members, sizes.num_nodes)
-        self.now = self.fantasies.current()
+        return MixtureFantasies(predictive, members, sizes.num_nodes)
 
     @staticmethod
     @abstractmethod
@@ -250,7 +256,10 @@ class FixedDesignTau(Target):
     @cached_property
     def _taus(self) -> Tensor:
         """Each E[τ]. A negligible one must not draw the runs to itself."""
-        return self.now.clamp_min(NEGLIGIBLE_TAU)
+        means = [
+            (part.predictive.probability(part.points) * part.weights).sum() for part in self.blocks
+        ]
+        return torch.stack(means).clamp_min(NEGLIGIBLE_TAU)
 
     @cached_property
     def _variance_bound(self) -> Tensor:

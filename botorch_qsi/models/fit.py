@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
-from botorch_qsi.models.recipe import Recipe
-from botorch_qsi.models.surrogate import Surrogate, surrogate_from
+from botorch_qsi.models.surrogate import Surrogate, recipe_kind, surrogate_from
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.diagnostics import check_units, widths_outside
 from botorch_qsi.utils.checks import as_count, as_variances, check_choice, check_type
@@ -74,5 +73,11 @@ def fit_surrogate(
         X, Y, Yvar = X[is_near], Y[is_near], Yvar[is_near]
 
     clipping = FAMILIES[family].is_rich if clipping is None else bool(clipping)
-    recipe = Recipe(problem, X, Y, Yvar, crashed, bool(noisy), family, clipping)
+    if problem.stochastic and (noisy or Yvar.any()):
+        raise ValueError(
+            "With `stochastic=True` all scatter is risk, so none can be an error of measurement: "
+            "leave out `noisy` and `train_Yvar`."
+        )
+    noisy = bool(noisy) or problem.stochastic
+    recipe = recipe_kind(problem, family)(problem, X, Y, Yvar, crashed, noisy, family, clipping)
     return surrogate_from(recipe, recipe.select(warm_start or ()))

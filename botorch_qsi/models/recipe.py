@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from botorch_qsi.models.averaging.diagnostics import diagnose
 from botorch_qsi.models.averaging.member import build_member
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
 from botorch_qsi.models.features.inputs import Scales
-from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.models.output_fit import hidden_crashes, select
 from botorch_qsi.models.outputs.censoring import find_censoring, no_censoring
 from botorch_qsi.models.outputs.crashes import fit_crashes
@@ -29,7 +29,7 @@ from botorch_qsi.utils.threads import one_blas_thread
 class Output(NamedTuple):
     """One output of one member: a Gaussian latent, its map from the output, and the fits."""
 
-    latent: Kriging
+    latent: Latent
     warp: Warp
     selection: Selection
 
@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
     members: list[list[Output]]
     weights: Tensor
-    crash: Kriging | None = None
+    crash: Latent | None = None
     doubts: Sequence[str] = ()
     remarks: Sequence[str] = ()
     scatter_correlation: Tensor | None = None
@@ -110,12 +110,6 @@ class Recipe:
             "problem": json.dumps(self.problem.to_record()),
             "selections": json.dumps(fits),
         }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> tuple[Recipe, list[Selection]]:
-        recipe = cls(**{name: state[name] for name in cls.__dataclass_fields__})
-        recipe = replace(recipe, problem=QSIProblem.from_record(json.loads(state["problem"])))
-        return recipe, [*map(Selection.from_record, json.loads(state["selections"]))]
 
 
 def _side_by_side(

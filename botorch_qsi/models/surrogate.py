@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -20,8 +22,11 @@ from torch import Tensor
 
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.models.posterior import WarpedPosterior, independent_normals, matched_moments
 from botorch_qsi.models.recipe import Output, Parts, Recipe
+from botorch_qsi.models.stochastic_recipe import StochasticRecipe
+from botorch_qsi.problem import CriticalRegion, QSIProblem
 
 _GAUSSIAN_TRANSFORMS = (ExpectationPosteriorTransform, ScalarizedPosteriorTransform)
 _VISIBLE_NOISE = 1.1e-6  # just over the largest nugget, which is no noise to speak of
@@ -37,6 +42,7 @@ class Surrogate(Model, FantasizeMixin):
         members: For each member, a model of each output. The weightiest member is first.
         weights: The members' probabilities.
         crash: If some runs fail by crashing, a latent that is above 0 where they do.
+        scatter_correlation: `m x m`: how the outputs of one run scatter together.
         doubts: The evidence, if any, that the model cannot be trusted.
         remarks: What it assumed about the results, which a reader of its answers should know.
     """
@@ -44,7 +50,7 @@ class Surrogate(Model, FantasizeMixin):
     likelihood = None  # `FantasizeMixin` asks for one; each output holds its own noise
 
     def __init__(
-        self, outputs: list[Output], crash: Kriging | None = None, doubts: Sequence[str] = ()
+        self, outputs: list[Output], crash: Latent | None = None, doubts: Sequence[str] = ()
     ) -> None:
         super().__init__()
         self._take(Parts([outputs], torch.ones(1, dtype=torch.double), crash, doubts), None)
@@ -58,9 +64,8 @@ class Surrogate(Model, FantasizeMixin):
     def _take(self, parts: Parts, state: dict[str, Any] | None) -> None:
         self._parts, self._state = parts, state
         self.members, self.weights, self.crash = parts.members, parts.weights, parts.crash
-        self.scatter_correlation = parts.scatter_correlation
-        if self.scatter_correlation is None:
-            self.scatter_correlation = torch.eye(len(self.members[0]), dtype=torch.double)
+        known, identity = parts.scatter_correlation, torch.eye(len(self.members[0])).double()
+        self.scatter_correlation = identity if known is None else known
         self.doubts, self.remarks = list(parts.doubts), list(parts.remarks)
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -74,7 +79,7 @@ class Surrogate(Model, FantasizeMixin):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """What `load_state_dict` does: become the model that was saved, whatever this one was."""
-        model = surrogate_from(*Recipe.from_state(state))
+        model = _from_state(state)
         for method, arguments in state["steps"]:
             model = (
                 model.subset_output if method == "subset" else model.condition_on_observations
@@ -101,7 +106,8 @@ class Surrogate(Model, FantasizeMixin):
     @property
     def batch_shape(self) -> torch.Size:
         """Empty, but for a fantasy model."""
-        return self.outputs[0].latent.train_y.shape[:-1]
+        latent = self.outputs[0].latent
+        return latent.train_y.shape[:-1] if isinstance(latent, Kriging) else torch.Size()
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -111,7 +117,21 @@ class Surrogate(Model, FantasizeMixin):
     @property
     def selections(self) -> list[Selection]:
         """Each output's best fits, which serve as a `warm_start`."""
+        if self._state is not None and not self._state["steps"]:
+            return list(self._state["fits"])
         return [output.selection for output in self.outputs]
+
+    def aimed_at(self, region: CriticalRegion) -> Surrogate:
+        """A model for these limits. That of a stochastic simulator is fitted again for others."""
+        if self._state is None or self._state["steps"] or not self.outputs[0].latent.takes_score:
+            return self
+        recipe = self._state["recipe"]
+        known = recipe.problem.critical_region
+        if region.limits() == known.limits() or region.num_outputs != known.num_outputs:
+            return self
+        return surrogate_from(
+            replace(recipe, problem=recipe.problem.replace(critical_region=region)), ()
+        )
 
     def describe(self, names: Sequence[str] | None = None) -> str:
         """Say in a line what was chosen for each output, under its name if those are given."""
@@ -162,9 +182,12 @@ class Surrogate(Model, FantasizeMixin):
         The keyword `noise` holds variances in latent (standardised) units, as in BoTorch.
         """
         X, Y, noise = X.cpu().double(), Y.cpu().double(), kwargs.get("noise")
+        if self.outputs[0].latent.takes_score:
+            return self._refitted(X, Y)
 
         def conditioned(j: int, output: Output) -> Output:
             latent, warp, selection = output
+            assert isinstance(latent, Kriging)
             variances = latent.noise(X)
             if noise is not None:
                 stretch = (
@@ -178,10 +201,35 @@ class Surrogate(Model, FantasizeMixin):
         members = [[conditioned(*pair) for pair in enumerate(member)] for member in self.members]
         return self._derived(members, "condition", X=X, Y=Y, noise=noise)
 
+    def _refitted(self, X: Tensor, Y: Tensor) -> Surrogate:
+        if self._state is None or self._state["steps"] or Y.dim() > 2:
+            raise UnsupportedError(
+                "A stochastic model takes only `q x d` real runs, of all outputs."
+            )
+        old = self._state["recipe"]
+        X, Y = torch.cat([old.X, X]), torch.cat([old.Y, Y])
+        return surrogate_from(replace(old, X=X, Y=Y, Yvar=0 * Y), ())
+
     def subset_output(self, idcs: list[int]) -> Surrogate:
         """The model of some outputs only. It keeps the region of crashes and the doubts."""
         members = [[member[j] for j in idcs] for member in self.members]
-        return self._derived(members, "subset", idcs=list(idcs))
+        model = self._derived(members, "subset", idcs=list(idcs))
+        correlation = self.scatter_correlation[idcs][:, idcs]
+        model._take(model._parts._replace(scatter_correlation=correlation), model._state)
+        return model
+
+
+def recipe_kind(problem: QSIProblem, family: str) -> type[Recipe]:
+    """How a problem's surrogate is made. The paper's model has only noise to scatter by."""
+    return StochasticRecipe if problem.stochastic and family != "paper" else Recipe
+
+
+def _from_state(state: dict[str, Any]) -> Surrogate:
+    """The inverse of `Recipe.to_state`."""
+    problem = QSIProblem.from_record(json.loads(state["problem"]))
+    fields = {name: state[name] for name in Recipe.__dataclass_fields__} | {"problem": problem}
+    selections = [*map(Selection.from_record, json.loads(state["selections"]))]
+    return surrogate_from(recipe_kind(problem, state["family"])(**fields), selections)
 
 
 def surrogate_from(recipe: Recipe, selections: Sequence[Selection]) -> Surrogate:
@@ -191,6 +239,8 @@ def surrogate_from(recipe: Recipe, selections: Sequence[Selection]) -> Surrogate
 
 
 def _describe(output: Output) -> str:
+    if not isinstance(output.latent, Kriging):
+        return "a location, a width and a shape of the scatter"
     nu, additive, tail, num_terms, features, _, outliers = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if math.isinf(nu) else f"Matérn {Fraction(nu)} kernel"]
     if num_terms > 1:

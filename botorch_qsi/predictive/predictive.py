@@ -67,6 +67,8 @@ class Predictive:
         with_crashes: bool = True,
     ) -> Predictive:
         """Read a model, or say why it cannot be served."""
+        if isinstance(model, Surrogate) and posterior_transform is None:
+            model = model.aimed_at(problem.critical_region)
         mixture = read_mixture(model, problem.space.box)
         outputs, extra = mixture.members[0], []
         region, weights, limits = _inequalities(problem, posterior_transform, len(outputs))
@@ -98,7 +100,10 @@ class Predictive:
         )
         scores = limits.new_tensor([[-_FARTHEST_SCORE], [_FARTHEST_SCORE]])
         train_X = torch.cat([output.latent.train_X for output in outputs + extra]).unique(dim=0)
-        stage = len(train_X) or count_observations(model) or _fingerprint(members[0], problem)
+        stage = max(len(output.latent.train_X) for output in outputs) * problem.stochastic
+        stage = (
+            stage or len(train_X) or count_observations(model) or _fingerprint(members[0], problem)
+        )
         diagnostics = [doubt for part in surrogates for doubt in part.doubts]
         remarks = [remark for part in surrogates for remark in part.remarks]
         alpha, masses = problem.requirements[0].alpha or 0.5, mixture.weights[served]

@@ -55,6 +55,8 @@ class Scales:
             for index, entry in enumerate(space.built_inputs)
             if entry.categories
         }
+        if space.fidelity is not None:  # numbered or not, levels need not lie on a line
+            self._indicators[space.built_dim - 1] = _indicators([*map(str, space.fidelity.stated)])
         widths = {index: table.shape[1] for index, table in self._indicators.items()}
         self.sources = np.array(
             [index for index in range(space.built_dim) for _ in range(widths.get(index, 1))]
@@ -68,7 +70,7 @@ class Scales:
         self._log_ends = torch.where(is_positive, torch.inf, 1.0).double()
         self._line_ends = torch.where(is_positive, 1.0, torch.inf).double()
         self._quantiles: dict[int, Tensor] = {}
-        columns = reversed(range(space.split, space.built_dim))
+        columns = reversed(range(space.split, space.of_s.stop - len(space.tolerances)))
         for column, law in zip(columns, problem.law.columns[::-1], strict=False):
             body = law.table[_BODY]
             steps = np.diff(body)
@@ -103,6 +105,8 @@ class Scales:
         parts, start = [], 0
         for index, table in self._indicators.items():
             names = built[..., index].detach().round().long().clamp_(0, len(table) - 1)
+            if self.space.fidelity is not None and index == self.space.built_dim - 1:
+                names = self.space.fidelity.index(built[..., index])
             parts += [scaled[..., start:index], torch.nn.functional.embedding(names, table)]
             start = index + 1
         return torch.cat([*parts, scaled[..., start:]], dim=-1)

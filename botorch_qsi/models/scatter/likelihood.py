@@ -1,0 +1,142 @@
+"""The posterior density of the scatter model's weights, and Gauss-Newton steps to its mode.
+
+A result in the interval (a, b) has the probability Φ(z(b)) - Φ(z(a)), with the normal score
+z(y) = k((h(y) - μ) / σ). All weights are standard normal under the prior.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky
+from scipy.special import log_ndtr
+
+from botorch_qsi.models.scatter.intervals import Intervals
+from botorch_qsi.models.scatter.splines import Spline
+
+_TOLERANCE = 0.05  # nats that a step must promise
+_NUM_HALVINGS = 12  # of a step that loses
+_FARTHEST = 1e3  # a normal score, beyond which a log-probability would lose all its digits
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterModel:
+    """One output's results, with the `n x p` features of μ and of log σ, and the two splines."""
+
+    intervals: Intervals
+    location: np.ndarray
+    log_width: np.ndarray
+    scale: Spline
+    shape: Spline
+
+    @cached_property
+    def ramps(self) -> np.ndarray:
+        """Those of h at the intervals' edges."""
+        return self.scale.ramps(self.intervals.edges)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """`2 x n`: the lower and the upper edge of each result."""
+        return np.stack([self.intervals.rows, self.intervals.rows + 1])
+
+    def split(self, weights: np.ndarray) -> list[np.ndarray]:
+        """The weights of μ, of log σ, of h and of k."""
+        sizes = [part.shape[1] for part in (self.location, self.log_width, self.scale.basis)]
+        return np.split(weights, np.cumsum(sizes))
+
+    def mode(self, weights: np.ndarray, max_steps: int) -> Density:
+        """The density at its highest, or as near to it as so many steps come."""
+        best = Density(self, weights)
+        for _ in range(max_steps):
+            step = cho_solve((best.root, True), best.gradient, check_finite=False)
+            if step @ best.gradient / 2 < _TOLERANCE:
+                break
+            trials = (Density(self, best.weights + step / 2**i) for i in range(_NUM_HALVINGS))
+            if (better := next((t for t in trials if t.value > best.value), None)) is None:
+                break
+            best = better
+        return best
+
+
+class Density:
+    """The log of the posterior density at some weights, and its derivatives.
+
+    Attributes:
+        value: Up to a constant.
+        locations: μ at the `n` runs.
+        log_widths: log σ there.
+        scores: `2 x n` normal scores of the ends of their intervals; infinite if open.
+    """
+
+    @np.errstate(all="ignore")  # a wild step gives NaN, and is then refused
+    def __init__(self, model: ScatterModel, weights: np.ndarray) -> None:
+        self.model, self.weights = model, weights
+        of_location, of_width, of_scale, of_shape = model.split(weights)
+        self.locations, self.log_widths = model.location @ of_location, model.log_width @ of_width
+        self._scale_slopes = model.scale.slopes(of_scale)
+        self._shape_slopes = model.shape.slopes(of_shape)
+        heights = (model.ramps @ self._scale_slopes)[model.ends]
+        self._residuals = (heights - self.locations) * np.exp(-self.log_widths)
+        self._shape_ramps = model.shape.ramps(self._residuals)
+        self._finite = (self._shape_ramps @ self._shape_slopes).clip(-_FARTHEST, _FARTHEST)
+        self.scores = np.where(
+            model.intervals.is_open[model.ends], [[-np.inf], [np.inf]], self._finite
+        )
+        # By symmetry, each interval is taken in the lower tail, where Φ keeps its digits.
+        low, high = log_ndtr(np.where(self.scores.sum(0) > 0, -self.scores[::-1], self.scores))
+        self._log_chances = high + np.log(-np.expm1(np.minimum(low - high, -1e-14)))
+        self.value = float(self._log_chances.sum() - weights @ weights / 2)
+
+    @cached_property
+    def _by_score(self) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood's `2 x n` slopes in the scores, and a `2 x 2 x n` root of its bend."""
+        densities = np.exp(-(self.scores**2) / 2 - self._log_chances) / math.sqrt(2 * math.pi)
+        slopes = np.array([[-1], [1]]) * densities
+        lower, upper = (slopes * (slopes + self._finite)).clip(0)
+        first = np.sqrt(lower)
+        cross = slopes.prod(0) / first.clip(1e-150)
+        return slopes, np.array([[first, cross], [0 * first, np.sqrt((upper - cross**2).clip(0))]])
+
+    @cached_property
+    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `2 x n` derivatives of the scores in μ, and in log σ."""
+        steepness = self.model.shape.bumps(self._residuals) @ self._shape_slopes
+        return -steepness * np.exp(-self.log_widths), -steepness * self._residuals
+
+    @cached_property
+    def _by_splines(self) -> np.ndarray:
+        """`2 x n x p`: their derivatives in the weights of h and of k."""
+        model = self.model
+        heights = (model.ramps @ (self._scale_slopes[:, None] * model.scale.basis))[model.ends]
+        by_shape = self._shape_ramps @ (self._shape_slopes[:, None] * model.shape.basis)
+        return np.concatenate([-self._rates[0][..., None] * heights, by_shape], axis=-1)
+
+    def _combined(self, factors: np.ndarray) -> np.ndarray:
+        """`n x p`: the derivatives in all weights of a sum of both scores, with `2 x n` factors."""
+        fields = self.model.location, self.model.log_width
+        parts = [
+            (factors * rate).sum(0)[:, None] * F
+            for rate, F in zip(self._rates, fields, strict=True)
+        ]
+        return np.hstack([*parts, np.einsum("en,enp->np", factors, self._by_splines)])
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return np.asarray(self._combined(self._by_score[0]).sum(0) - self.weights)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The lower Cholesky factor of the weights' posterior precision."""
+        rows = np.vstack([*map(self._combined, self._by_score[1])])
+        precision = rows.T @ rows
+        precision.flat[:: len(precision) + 1] += 1 + 1e-13 * precision.diagonal()
+        return np.asarray(cholesky(precision, lower=True, check_finite=False))
+
+    def stand_ins(self, field: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For μ (0) or log σ (1) at each run: its value, the log-likelihood's slope, its curvature."""
+        (slopes, root), rates = self._by_score, self._rates[field]
+        values = (self.locations, self.log_widths)[field]
+        return values, (slopes * rates).sum(0), ((root * rates).sum(1) ** 2).sum(0)
