@@ -115,7 +115,7 @@ class DesignSpaceAcquisition(SetAcquisition):
         return torch.cat([self._varied(points)[: self.num_candidates - len(offers)], offers])
 
     def _varied(self, points: Tensor) -> Tensor:
-        """The points at every level of fidelity; and for runs that scatter, some moved off Γ's edge."""
+        """The points at every level of fidelity. If runs scatter, half move off Γ's edge."""
         problem = self.problem
         if problem.stochastic:
             # A tail shows sooner where it is fatter, and a trend from farther away.

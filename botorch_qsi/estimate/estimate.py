@@ -230,7 +230,9 @@ class QuantileSetEstimate:
             if self.problem.design_dim
             else sentences.of_one_design(tau)
         )
-        return " ".join([answer, *self.doubts, *tau.predictive.remarks])
+        return " ".join(
+            [answer, *self.doubts, *sentences.of_the_tail(tau), *tau.predictive.remarks]
+        )
 
     @cached_property
     def tau_posterior(self) -> TauPosterior:

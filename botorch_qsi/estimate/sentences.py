@@ -11,6 +11,8 @@ from botorch_qsi.estimate.volume import DesignSample
 from botorch_qsi.integration.over_uncertain.fixed_design import NEGLIGIBLE_TAU
 from botorch_qsi.problem import QSIProblem
 
+_FEWEST_IN_TAIL = 2  # failures that the runs would hold, were all of them on the edge of Γ
+
 
 def of_the_set(tau: TauPosterior, designs: DesignSample) -> str:
     """How large Γ is, and how sure that is."""
@@ -75,3 +77,21 @@ def _share(share: float, digits: int = 3) -> str:
     if 0 < share < 1e-5:
         return f"a share of {share:.2g}"
     return f"{float(f'{100 * share:.{digits}g}'):g}%"
+
+
+def of_the_tail(tau: TauPosterior) -> list[str]:
+    """For a stochastic simulator, what a risk rests on if the runs are too few to show it."""
+    problem, runs = tau.problem, tau.predictive.lead.latents[0].train_X
+    if not problem.stochastic:
+        return []
+    risk, count = problem.tail_probability, int(problem.space.is_last_level(runs).sum())
+    if not problem.design_dim:
+        risk = tau.mean(problem.design_points(1)).min().item()
+    if not count or risk * count >= _FEWEST_IN_TAIL:
+        return []
+    knows_shape = tau.predictive.lead.latents[0].takes_score
+    return [
+        f"{count} runs show the simulator's own scatter only down to a probability of about "
+        f"{1 / count:.1g}. At {risk:.2g}, the answer rests on the assumed shape of its tail: "
+        + ("that it goes on as it began." if knows_shape else "that it is normal.")
+    ]

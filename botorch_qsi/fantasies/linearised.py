@@ -117,12 +117,12 @@ class _OneLatent:
         sizes = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200)
         if self._pending is not None:
             pending, whitener, loadings = self._pending
-            shared = self._average([
-                _outer(slopes[k], self._pending_slopes[k])
-                * latent.covariance(points.flatten(0, 1), pending.points[0]).view(*points.shape[:2], -1)
-                + _outer(gaps[k], self._pending_gaps[k])
-                for k, latent in enumerate(self._latents)
-            ])  # fmt: skip
+            parts = []
+            for k, latent in enumerate(self._latents):
+                own = latent.covariance(points.flatten(0, 1), pending.points[0])
+                own = own.view(*points.shape[:2], -1) * _outer(slopes[k], self._pending_slopes[k])
+                parts.append(own + _outer(gaps[k], self._pending_gaps[k]))
+            shared = self._average(parts)
             known = mixing @ shared @ whitener.T
             covariance, with_margins = (
                 covariance - known @ known.mT,

@@ -25,6 +25,12 @@ from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.threads import one_blas_thread
 
+_REPEATS_DISAGREE = (
+    "Results for {name!r} at a repeated point disagree. That is taken as an error of measurement, "
+    "as under `noisy=True`, and adds no risk. If the simulator's own randomness is the risk, state "
+    "the problem with `stochastic=True`."
+)
+
 
 class Output(NamedTuple):
     """One output of one member: a Gaussian latent, its map from the output, and the fits."""
@@ -99,6 +105,8 @@ class Recipe:
                 ])  # fmt: skip
                 if data.likelihood.is_rich and (doubt := diagnose(models[0])):
                     doubts.append(f"{name!r} {doubt}")
+                if data.assumes_noise:
+                    remarks.append(_REPEATS_DISAGREE.format(name=name))
                 if rows := list(models[0].structure.outliers):
                     remarks.append(describe_outliers(name, y[data.rows[rows]].tolist()))
         return Parts(*_side_by_side(outputs, selections), crash, doubts, remarks)

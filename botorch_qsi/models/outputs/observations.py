@@ -31,6 +31,7 @@ class Observations:
         rows: Those that the likelihood holds.
         likelihood: That of the exact results, or of `MAX_ESTIMATION_SIZE` of them.
         may_warp: Whether these results can bear a warp.
+        assumes_noise: Whether noise is fitted unasked, as results at a repeated point disagree.
     """
 
     X: Tensor
@@ -40,6 +41,7 @@ class Observations:
     rows: np.ndarray
     likelihood: RestrictedLikelihood
     may_warp: bool
+    assumes_noise: bool
 
 
 def observe(
@@ -62,7 +64,10 @@ def observe(
     warps = WarpFamily.of(y.numpy()[rows], torch.cat([limits, y[sides != 0]]).numpy())
     noise = variances / warps.scale**2 + nugget
     built = scales.space.built(X)
-    noisy = noisy or _repeats_disagree(built[exact], y[exact] / warps.scale, noise[exact])
+    assumes_noise = not noisy and _repeats_disagree(
+        built[exact], y[exact] / warps.scale, noise[exact]
+    )
+    noisy = noisy or assumes_noise
     rounding = np.zeros(len(y))
     if is_rich and not noisy:  # the variance of an error that is uniform over its interval
         rounding[exact] = rounding_steps(y.numpy()[exact]) ** 2 / 12
@@ -73,7 +78,9 @@ def observe(
     is_varied |= bool(rounding.any())  # such ties are intervals, which cannot collapse
     # Noise adds to the raw output, so a warp would distort it.
     may_warp = is_varied and not (noisy or variances.any())
-    return Observations(X, censoring, noise, torch.from_numpy(rounding), rows, likelihood, may_warp)
+    return Observations(
+        X, censoring, noise, torch.from_numpy(rounding), rows, likelihood, may_warp, assumes_noise
+    )
 
 
 def _as_exact(censoring: Censoring, limits: Tensor) -> Censoring:

@@ -1,7 +1,7 @@
 """A Gaussian process over the inputs as a short sum of features, with its kernel fitted by ReML.
 
 The features span the kernel's columns at some of the runs (Nyström's method), so a fit's cost grows
-only in proportion to the number of runs. The kernel is fitted to Gaussian stand-ins for the results,
+only with the number of runs. The kernel is fitted to Gaussian stand-ins for the results,
 as in penalised quasi-likelihood, which are pooled at those same runs.
 """
 
@@ -54,6 +54,7 @@ class Field:
         centres: Their `c x k` coordinates.
         projection: `c x p`, from the kernel's columns to the features.
         level: The value of one more feature, which is constant.
+        offsets: Taken off the others. A field with no `level` has a mean of 0 over the centres.
     """
 
     fit: Fit
@@ -62,6 +63,7 @@ class Field:
     centres: Tensor
     projection: Tensor
     level: float
+    offsets: Tensor
 
     @classmethod
     def fitted(
@@ -79,7 +81,7 @@ class Field:
             unit: About how much the field varies.
             level: The prior deviation of its constant.
             last: The field so far.
-            stand_ins: At each run: its value, the log-likelihood's slope in that, and its curvature.
+            stand_ins: At each run: its value, and the log-likelihood's slope and curvature.
         """
         values, noise = np.zeros(len(pools.centres)), np.ones(len(pools.centres))
         if stand_ins is not None:
@@ -99,14 +101,16 @@ class Field:
         is_kept = sizes > max(_FAINTEST * len(centres) / len(pools.runs), 1e-10 * sizes[-1].item())
         is_kept[-1] = True
         projection = directions[:, is_kept] / sizes[is_kept].sqrt()
-        return cls(fit, kernel, model.coordinates, centres, projection, level)
+        offsets = (directions[:, is_kept] * sizes[is_kept].sqrt()).mean(0) * (level == 0)
+        return cls(fit, kernel, model.coordinates, centres, projection, level, offsets)
 
     def features(self, U: Tensor) -> Tensor:
         """`n x (p + 1)`, at `n x k` coordinates. The last one is the constant."""
-        varying = self.kernel(self.centres, U).T @ self.projection
+        varying = self.kernel(self.centres, U).T @ self.projection - self.offsets
         return torch.cat([varying, U.new_full((len(U), 1), self.level)], dim=-1)
 
     def expansion(self, weights: np.ndarray) -> Expansion:
         """The field with these weights, as a function of the coordinates."""
         combined = self.projection @ torch.from_numpy(weights[:-1])
-        return Expansion(self.kernel, self.centres, combined, self.level * weights[-1])
+        constant = self.level * weights[-1] - self.offsets.numpy() @ weights[:-1]
+        return Expansion(self.kernel, self.centres, combined, constant)

@@ -20,11 +20,10 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 9  # the most are for a scatter that is a thou
 _STEPS, _LAST_STEPS = 5, 20  # of Gauss-Newton, in a round and at the end
 _SETTLED = 1.15  # the factor within which μ's spread stays from one round to the next
 _LEAST_UNIT = 1.5  # of μ, in widths of the scatter: less would hardly part safe designs from others
-_WIDTH_UNIT = (
-    0.25  # of log σ: across the box, a width that h does not even out varies about twofold
-)
+# Of log σ. The scale h evens out most widths, and the rest seldom differ twofold across the box.
+_WIDTH_UNIT = 0.15
 _LEVEL_UNITS = 3  # the limit lies within a few spreads of the results
-_SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.15  # of the log-slopes, before the results have their say
+_SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.1  # of the log-slopes, before the results have their say
 _PRIOR_WIGGLES = 2  # that guess counts as so many fitted coefficients
 _NUM_SWEEPS = 40  # of Gibbs' sampler; the last half is averaged
 _LEAST_EIGENVALUE = 1e-3  # of a correlation, so that twin outputs still have a Cholesky factor
@@ -64,6 +63,7 @@ def fit_output(
         features = [field.features(field.coordinates.of(pools.runs)).numpy() for field in fields]
         model = ScatterModel(intervals, features[0], features[1], splines[0], splines[1])
         start = np.concatenate([*map(_weights_for, features, stand_ins), *of_splines])
+        model = model.restricted(start) if turn > 1 else model
         density = model.mode(start, _STEPS)
         last_unit, unit = unit, max(float(density.locations.std()), _LEAST_UNIT)
         if turn == _MOST_ROUNDS or (turn >= _FEWEST_ROUNDS and unit < _SETTLED * last_unit):

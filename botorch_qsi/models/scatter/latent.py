@@ -27,6 +27,7 @@ _RESIDUALS = np.sinh(np.linspace(-4, 4, 161))  # knots of k's table: dense where
 _NUM_HEIGHTS = 200  # knots of h's
 _SCORES_READ = torch.tensor([-2.6, -1.7, -0.8, 0.0, 0.8, 1.7, 2.6], dtype=torch.double)
 _FARTHEST_READ = 6.0  # no run falls beyond this score
+_INFLATION = 1.1  # of the doubts, as the kernels and the amplitudes were fitted to the same runs
 _WIDEST = 6.0  # of log σ, which its trend would pass far beyond the runs
 
 
@@ -66,7 +67,7 @@ class QuantileLatent(Latent):
         self._expansions = location.expansion(of_location), log_width.expansion(of_width)
         # Each part's rows of a root of the weights' covariance.
         root = solve_triangular(density.root, np.eye(len(density.root)), lower=True).T
-        roots = model.split(root)
+        roots = model.split(_INFLATION * root)
         self._roots = tensor(roots[0].copy()), tensor(roots[1].copy())
 
         slopes, ramps = model.shape.slopes(of_shape), model.shape.ramps(_RESIDUALS)
@@ -89,6 +90,9 @@ class QuantileLatent(Latent):
         self.warp = FittedWarp.of(model.intervals, tensor(positions), tensor(ramps @ slopes))
         self._scale_doubts = tensor(-(ramps * slopes) @ model.scale.basis @ roots[2])
         self._edges = tensor((model.ramps @ slopes)[~model.intervals.is_open])
+
+        limits = model.scale.ramps(span[len(model.intervals.edges) :]) @ slopes
+        self._known_heights = torch.cat([self._edges, tensor(limits)]).aminmax()
 
         self.run_intervals = density.scores
         levels = np.random.default_rng(0).uniform(*ndtr(density.scores))
@@ -129,9 +133,7 @@ class QuantileLatent(Latent):
             width[:, None], interpolate(scores, self._scores, self._shape_doubts)
         )
         # Beyond the results and the limits, no answer depends on h.
-        doubts = doubts + interpolate(
-            mean.clamp(heights[0], heights[-1]), heights, self._scale_doubts
-        )
+        doubts = doubts + interpolate(mean.clamp(*self._known_heights), heights, self._scale_doubts)
         parts = mean, doubts, coordinates[0][rows], features[0][rows, :-1]
         return _Terms(*(part.view(*X.shape[:-1], *part.shape[1:]) for part in parts))
 

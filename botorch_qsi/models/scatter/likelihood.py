@@ -7,7 +7,7 @@ z(y) = k((h(y) - μ) / σ). All weights are standard normal under the prior.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,13 +24,18 @@ _FARTHEST = 1e3  # a normal score, beyond which a log-probability would lose all
 
 @dataclass(frozen=True, eq=False)
 class ScatterModel:
-    """One output's results, with the `n x p` features of μ and of log σ, and the two splines."""
+    """One output's results, with the `n x p` features of μ and of log σ, and the two splines.
+
+    Attributes:
+        pull: The slope, in the weights, of what integrating out μ adds to the log-density.
+    """
 
     intervals: Intervals
     location: np.ndarray
     log_width: np.ndarray
     scale: Spline
     shape: Spline
+    pull: np.ndarray | float = 0.0
 
     @cached_property
     def ramps(self) -> np.ndarray:
@@ -46,6 +51,25 @@ class ScatterModel:
         """The weights of μ, of log σ, of h and of k."""
         sizes = [part.shape[1] for part in (self.location, self.log_width, self.scale.basis)]
         return np.split(weights, np.cumsum(sizes))
+
+    def restricted(self, weights: np.ndarray) -> ScatterModel:
+        """With the correction that ReML makes, taken as linear about these weights.
+
+        A fitted μ takes a share of each run's scatter, its leverage. Without the correction, the
+        mode would find σ too small and the tails too thin.
+        """
+        density = Density(self, weights)
+        weighted = self.location.T * density.stand_ins(0)[2]
+        inverse = np.linalg.solve(weighted @ self.location + np.eye(len(weighted)), weighted)
+        leverages = (self.location * inverse.T).sum(1)
+        # A run's precision on μ goes as (k' / σ)², at the ends of its interval that are closed.
+        is_closed = ~self.intervals.is_open[self.ends]
+        shares = self.shape.bumps(density.residuals) * self.shape.slopes(self.split(weights)[3])
+        shares = (shares / shares.sum(-1, keepdims=True) * is_closed[..., None]).sum(0)
+        by_shape = leverages / is_closed.sum(0).clip(1) @ shares @ self.shape.basis
+        of_location, _, of_scale, _ = self.split(0 * weights)
+        pull = np.concatenate([of_location, leverages @ self.log_width, of_scale, -by_shape])
+        return replace(self, pull=pull)
 
     def mode(self, weights: np.ndarray, max_steps: int) -> Density:
         """The density at its highest, or as near to it as so many steps come."""
@@ -68,7 +92,8 @@ class Density:
         value: Up to a constant.
         locations: μ at the `n` runs.
         log_widths: log σ there.
-        scores: `2 x n` normal scores of the ends of their intervals; infinite if open.
+        residuals: `2 x n`: (h - μ) / σ at the ends of their intervals.
+        scores: The normal scores of those ends; infinite if open.
     """
 
     @np.errstate(all="ignore")  # a wild step gives NaN, and is then refused
@@ -79,8 +104,8 @@ class Density:
         self._scale_slopes = model.scale.slopes(of_scale)
         self._shape_slopes = model.shape.slopes(of_shape)
         heights = (model.ramps @ self._scale_slopes)[model.ends]
-        self._residuals = (heights - self.locations) * np.exp(-self.log_widths)
-        self._shape_ramps = model.shape.ramps(self._residuals)
+        self.residuals = (heights - self.locations) * np.exp(-self.log_widths)
+        self._shape_ramps = model.shape.ramps(self.residuals)
         self._finite = (self._shape_ramps @ self._shape_slopes).clip(-_FARTHEST, _FARTHEST)
         self.scores = np.where(
             model.intervals.is_open[model.ends], [[-np.inf], [np.inf]], self._finite
@@ -88,7 +113,7 @@ class Density:
         # By symmetry, each interval is taken in the lower tail, where Φ keeps its digits.
         low, high = log_ndtr(np.where(self.scores.sum(0) > 0, -self.scores[::-1], self.scores))
         self._log_chances = high + np.log(-np.expm1(np.minimum(low - high, -1e-14)))
-        self.value = float(self._log_chances.sum() - weights @ weights / 2)
+        self.value = float(self._log_chances.sum() + weights @ (model.pull - weights / 2))
 
     @cached_property
     def _by_score(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,8 +128,8 @@ class Density:
     @cached_property
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """The `2 x n` derivatives of the scores in μ, and in log σ."""
-        steepness = self.model.shape.bumps(self._residuals) @ self._shape_slopes
-        return -steepness * np.exp(-self.log_widths), -steepness * self._residuals
+        steepness = self.model.shape.bumps(self.residuals) @ self._shape_slopes
+        return -steepness * np.exp(-self.log_widths), -steepness * self.residuals
 
     @cached_property
     def _by_splines(self) -> np.ndarray:
@@ -125,7 +150,7 @@ class Density:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return np.asarray(self._combined(self._by_score[0]).sum(0) - self.weights)
+        return np.asarray(self._combined(self._by_score[0]).sum(0) + self.model.pull - self.weights)
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -136,7 +161,7 @@ class Density:
         return np.asarray(cholesky(precision, lower=True, check_finite=False))
 
     def stand_ins(self, field: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For μ (0) or log σ (1) at each run: its value, the log-likelihood's slope, its curvature."""
+        """For μ (0) or log σ (1): its values at the runs, and the likelihood's slopes and bends."""
         (slopes, root), rates = self._by_score, self._rates[field]
         values = (self.locations, self.log_widths)[field]
         return values, (slopes * rates).sum(0), ((root * rates).sum(1) ** 2).sum(0)

@@ -18,8 +18,8 @@ _NUM_SCALE_CELLS = 10  # enough for a lump, a gap and a tail
 _LEVEL_DEVIATION, _POWER, _POWER_DEVIATION, _TILT_DEVIATION = 3.0, 0.5, 0.4, 0.7
 _SCALE_RANGE = 0.3  # of its wiggles, as a share of that range
 _SHAPE_CELLS = np.arange(-5.0, 6.0)
-# Gumbel's law has a skew of about 0.35, and Student's with 5 degrees of freedom a tail of 0.4.
-_SKEW_DEVIATION, _TAIL_DEVIATION = 0.15, 0.15
+# The scale h takes out most of any skew. These leave the 99% quantile in doubt by about a tenth.
+_SKEW_DEVIATION, _TAIL_DEVIATION = 0.1, 0.1
 _SHAPE_RANGE = 2.0  # of its wiggles, in widths of the scatter
 
 
