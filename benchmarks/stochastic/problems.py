@@ -112,7 +112,7 @@ class Pumps(Stochastic):
     design: ClassVar = {"interval": (4.0, 24.0), "speed": (0.75, 1.2)}
     laws: ClassVar = {"life": lognormal(30.0, cov=0.12), "shape": stats.uniform(2.0, 1.5)}
     specs: ClassVar = {"breakdowns": (None, 6.5)}
-    alpha, peer_scale, compiled = 0.02, np.sqrt, staticmethod(dynamics.pumps)
+    alpha, peer_scale, compiled = 0.02, np.positive, staticmethod(dynamics.pumps)
 
 
 class Warehouse(Stochastic):
@@ -124,7 +124,7 @@ class Warehouse(Stochastic):
         "lead_time": (3.0, 10.0),
     }
     specs: ClassVar = {"lost": (None, 40.0)}
-    alpha, peer_scale, compiled = 0.05, np.sqrt, staticmethod(dynamics.warehouse)
+    alpha, peer_scale, compiled = 0.05, np.positive, staticmethod(dynamics.warehouse)
 
 
 class Outbreak(Stochastic):
@@ -133,7 +133,7 @@ class Outbreak(Stochastic):
     design: ClassVar = {"vaccinated": (0.1, 0.7), "traced": (0.2, 0.9)}
     laws: ClassVar = {"reproduction": lognormal(3.5, cov=0.15)}
     specs: ClassVar = {"cases": (None, 50.5)}
-    alpha, peer_scale, compiled = 0.05, np.log, staticmethod(dynamics.outbreak)
+    alpha, peer_scale, compiled = 0.05, np.positive, staticmethod(dynamics.outbreak)
 
 
 class Trawler(Stochastic):
