@@ -24,7 +24,7 @@ from botorch_qsi.integration.over_designs.objective import Objective
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.diagnostics import unsupported_inputs
+from botorch_qsi.problem.diagnostics import too_few_at_last_level, unsupported_inputs
 from botorch_qsi.utils.checks import (
     as_count,
     as_probability,
@@ -97,7 +97,10 @@ class QuantileSetEstimate:
         as_count(size, "num_paths times the numbers of nodes and of limits", MAX_GRID_VALUES)
         self._last: Membership | None = None
         unsupported = unsupported_inputs(problem, predictive.train_X)
-        self.doubts = [*filter(None, [unsupported]), *predictive.diagnostics]
+        self.doubts = [
+            *filter(None, [unsupported, too_few_at_last_level(problem, predictive.train_X)]),
+            *predictive.diagnostics,
+        ]
 
     def contains(
         self, x: Any = None, *, estimator: str = "mean", confidence: float | None = None

@@ -34,7 +34,8 @@ def fit_surrogate(
         train_X: `n x d` points `[x..., s...]`. Any that lie ten widths or more outside
             `problem.bounds` say nothing about it, and are left out unless it has tolerances.
         train_Y: Their `n` or `n x m` outputs.
-        problem: Gives the box and the critical region.
+        problem: Gives the box and the critical region. If it is `stochastic`, the model is of the
+            whole law of a run. With a `fidelity`, one model covers all the levels.
         train_Yvar: Known noise variances: one for each value of `train_Y`, or one for all.
         noisy: Estimate a noise variance for each output, on top of any `train_Yvar`. It is
             also estimated when results at a repeated point disagree.
@@ -72,6 +73,11 @@ def fit_surrogate(
     if not problem.space.tolerances and is_near.sum() > 1:
         X, Y, Yvar = X[is_near], Y[is_near], Yvar[is_near]
 
+    if (count := int(problem.space.is_last_level(X).sum())) < 2:
+        raise ValueError(
+            f"{count} runs are of the last level of `fidelity`, which all answers are about. "
+            "A model needs 2 at least, and 5 or more to see how the levels differ."
+        )
     clipping = FAMILIES[family].is_rich if clipping is None else bool(clipping)
     if problem.stochastic and (noisy or Yvar.any()):
         raise ValueError(

@@ -15,7 +15,9 @@ from botorch_qsi.models.averaging.diagnostics import diagnose
 from botorch_qsi.models.averaging.member import build_member
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
 from botorch_qsi.models.features.inputs import Scales
+from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.latent import Latent
+from botorch_qsi.models.gp.reml import Evaluation
 from botorch_qsi.models.output_fit import hidden_crashes, select
 from botorch_qsi.models.outputs.censoring import find_censoring, no_censoring
 from botorch_qsi.models.outputs.crashes import fit_crashes
@@ -65,7 +67,8 @@ class Recipe:
     clipping: bool
 
     @cached_property
-    def _observations(self) -> list[Observations]:
+    def observations(self) -> list[Observations]:
+        """Those of each output."""
         region, family = self.problem.critical_region, FAMILIES[self.family]
         scales, outputs = Scales(self.problem, by_mass=family.is_rich), []
         for j, y in enumerate(self.Y.T):
@@ -80,36 +83,42 @@ class Recipe:
         with one_blas_thread():
             return [
                 select(data, warm_start[j] if j < len(warm_start) else None)
-                for j, data in enumerate(self._observations)
+                for j, data in enumerate(self.observations)
             ]
 
     def build(self, selections: Sequence[Selection]) -> Parts:
         """The posteriors under these fits, and the region of crashes."""
-        problem, pairs = self.problem, [*zip(self._observations, selections, strict=True)]
+        outputs: list[list[Output]] = []
+        doubts: list[str] = []
+        remarks: list[str] = []
         with one_blas_thread():
-            is_crash = torch.zeros(len(self.X), dtype=torch.bool)
-            if problem.critical_region.allows_crashes:
-                is_crash = torch.stack([hidden_crashes(*pair) for pair in pairs]).any(0)
-            crashed = torch.cat(
-                [self.X[is_crash], self.crashed[: None if problem.crash_fails else 0]]
-            )
-            crash = fit_crashes(problem, self.X[~is_crash], crashed) if len(crashed) else None
-            outputs, doubts, remarks = [], [], []
-            for name, y, (data, selection) in zip(
-                problem.output_names, self.Y.T, pairs, strict=True
-            ):
+            is_crash, crash = self.crashes(selections)
+            for j, (data, selection) in enumerate(zip(self.observations, selections, strict=True)):
                 models = [data.likelihood.at(fit) for fit in selection.members]
                 outputs.append([
                     Output(*build_member(data, model, share.scale, is_crash), selection)
                     for model, share in zip(models, selection.shares, strict=True)
                 ])  # fmt: skip
-                if data.likelihood.is_rich and (doubt := diagnose(models[0])):
-                    doubts.append(f"{name!r} {doubt}")
-                if data.assumes_noise:
-                    remarks.append(_REPEATS_DISAGREE.format(name=name))
-                if rows := list(models[0].structure.outliers):
-                    remarks.append(describe_outliers(name, y[data.rows[rows]].tolist()))
-        return Parts(*_side_by_side(outputs, selections), crash, doubts, remarks)
+                self.comment(j, models[0], doubts, remarks)
+        return Parts(*side_by_side(outputs, selections), crash, doubts, remarks)
+
+    def crashes(self, selections: Sequence[Selection]) -> tuple[Tensor, Kriging | None]:
+        """Which results stand for a crash, and the latent of all the crashes that count."""
+        problem, is_crash = self.problem, torch.zeros(len(self.X), dtype=torch.bool)
+        if problem.critical_region.allows_crashes:
+            is_crash = torch.stack([*map(hidden_crashes, self.observations, selections)]).any(0)
+        crashed = torch.cat([self.X[is_crash], self.crashed[: None if problem.crash_fails else 0]])
+        return is_crash, fit_crashes(problem, self.X[~is_crash], crashed) if len(crashed) else None
+
+    def comment(self, j: int, model: Evaluation, doubts: list[str], remarks: list[str]) -> None:
+        """Add what a reader should know of the j-th output's weightiest fit."""
+        name, data = self.problem.output_names[j], self.observations[j]
+        if data.likelihood.is_rich and (doubt := diagnose(model)):
+            doubts.append(f"{name!r} {doubt}")
+        if data.assumes_noise:
+            remarks.append(_REPEATS_DISAGREE.format(name=name))
+        if rows := list(model.structure.outliers):
+            remarks.append(describe_outliers(name, self.Y[data.rows[rows], j].tolist()))
 
     def to_state(self, selections: Sequence[Selection]) -> dict[str, Any]:
         """Tensors and text, which `torch.load` reads without unpickling any class."""
@@ -120,7 +129,7 @@ class Recipe:
         }
 
 
-def _side_by_side(
+def side_by_side(
     outputs: list[list[Output]], selections: Sequence[Selection]
 ) -> tuple[list[list[Output]], Tensor]:
     """Members of all outputs at once. All combinations of their choices would multiply the cost.

@@ -21,11 +21,13 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from torch import Tensor
 
 from botorch_qsi.models.averaging.selection import Selection
+from botorch_qsi.models.fidelity.cokriging import Cokriging
+from botorch_qsi.models.fidelity.recipe import FidelityRecipe
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.models.posterior import WarpedPosterior, independent_normals, matched_moments
 from botorch_qsi.models.recipe import Output, Parts, Recipe
-from botorch_qsi.models.stochastic_recipe import StochasticRecipe
+from botorch_qsi.models.scatter.recipe import StochasticRecipe
 from botorch_qsi.problem import CriticalRegion, QSIProblem
 
 _GAUSSIAN_TRANSFORMS = (ExpectationPosteriorTransform, ScalarizedPosteriorTransform)
@@ -186,7 +188,7 @@ class Surrogate(Model, FantasizeMixin):
             return self._refitted(X, Y)
 
         def conditioned(j: int, output: Output) -> Output:
-            latent, warp, selection = output
+            latent, warp = output.latent, output.warp
             assert isinstance(latent, Kriging)
             variances = latent.noise(X)
             if noise is not None:
@@ -194,8 +196,8 @@ class Surrogate(Model, FantasizeMixin):
                     warp.log_slope(Y[..., j]) - self.outputs[j].warp.log_slope(Y[..., j])
                 ).exp()
                 variances = noise.to(Y).expand_as(Y)[..., j] * stretch.square()
-            return Output(
-                latent.conditioned(X, warp.to_latent(Y[..., j]), variances), warp, selection
+            return output._replace(
+                latent=latent.conditioned(X, warp.to_latent(Y[..., j]), variances)
             )
 
         members = [[conditioned(*pair) for pair in enumerate(member)] for member in self.members]
@@ -221,7 +223,9 @@ class Surrogate(Model, FantasizeMixin):
 
 def recipe_kind(problem: QSIProblem, family: str) -> type[Recipe]:
     """How a problem's surrogate is made. The paper's model has only noise to scatter by."""
-    return StochasticRecipe if problem.stochastic and family != "paper" else Recipe
+    if problem.stochastic and family != "paper":
+        return StochasticRecipe
+    return Recipe if problem.fidelity is None else FidelityRecipe
 
 
 def _from_state(state: dict[str, Any]) -> Surrogate:
@@ -243,6 +247,8 @@ def _describe(output: Output) -> str:
         return "a location, a width and a shape of the scatter"
     nu, additive, tail, num_terms, features, _, outliers = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if math.isinf(nu) else f"Matérn {Fraction(nu)} kernel"]
+    if isinstance(output.latent, Cokriging) and output.latent.uses_coarse:
+        parts[0] = f"the level below, and for the difference a {parts[0]}"
     if num_terms > 1:
         parts[0] += " at two scales"
     if additive:

@@ -19,6 +19,7 @@ _MAX_RATIO = 1e5  # of a design's bounds, past which a linear scale hides whole 
 # Metres given for millimetres lie near the box, but far below it as a ratio: this many times below
 # its lower end, where that end is itself no less than a hundredth of the upper one.
 _FAR_BELOW, _MAX_SPAN = 30, 100
+FEWEST_PAIRS = 4  # fine runs that can fit a factor and an offset, and still show their error
 _MIN_RUNS = 5  # fewer may lie close together by chance
 _FLAT = 0.1  # runs hardly vary an input within this share of its typical ranks and spread
 # Runs lie on a plane if their correlation has an eigenvalue below the first of these. That matters
@@ -103,3 +104,12 @@ def unsupported_inputs(problem: Problem, X: Tensor) -> str | None:
             tied = compress(names, vectors[:, 0].abs() > _INVOLVED)
             return f"The runs vary {' and '.join(tied)} only together, so their effects are mixed."
     return None
+
+
+def too_few_at_last_level(problem: Problem, X: Tensor) -> str | None:
+    """Say if the runs X cannot show how the levels of a fidelity differ."""
+    count = int(problem.space.is_last_level(X).sum())
+    if problem.space.fidelity is None or not len(X) or count >= FEWEST_PAIRS:
+        return None
+    how_many = f"Only {count} of the runs are" if count else "No run is"
+    return f"{how_many} of the last level, so nothing shows how far the others can be trusted."

@@ -32,8 +32,8 @@ import numpy as np
 from botorch_qsi.models.gp.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.gp.structure import Fit
 
-_TEMPER = 5  # T: errors that are 15% larger give half the weight
-_LEAST_RATIO = 0.25  # to the best weight. A lighter member has too few paths to pay for itself
+TEMPER = 5  # T: errors that are 15% larger give half the weight
+LEAST_RATIO = 0.25  # to the best weight. A lighter member has too few paths to pay for itself
 _MAX_MEMBERS = 3  # each costs a step about a quarter more, and a fourth gained nothing
 _ALIKE = 0.85  # the correlation of two structures' errors, past which the second adds little
 _MAX_SCORE = 8.0  # deviations that one run's error may count for, so that one miss does not decide
@@ -61,8 +61,8 @@ def weigh(likelihood: RestrictedLikelihood, scores: Mapping[Fit, float]) -> dict
     best, directions = min(scores.values()), np.empty((0, len(likelihood.runs)))
     members: dict[Fit, Share] = {}
     for fit in sorted(scores, key=scores.__getitem__):
-        ratio = math.exp(-_TEMPER * (scores[fit] - best) / len(likelihood.runs))
-        if ratio < _LEAST_RATIO or len(members) == _MAX_MEMBERS:
+        ratio = math.exp(-TEMPER * (scores[fit] - best) / len(likelihood.runs))
+        if ratio < LEAST_RATIO or len(members) == _MAX_MEMBERS:
             break
         if not math.isfinite((model := likelihood.at(fit)).loss):
             continue

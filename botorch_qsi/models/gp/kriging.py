@@ -97,7 +97,7 @@ class Kriging(Latent):
                 U = self.inputs(X.detach())
                 y, noise = stand_ins(self.kernel(U, U), y.detach(), noise.detach(), sides)
         prior = self.new_noise, self.constant, self.inputs
-        return Kriging(
+        return type(self)(
             self.kernel,
             X,
             y,

@@ -26,7 +26,8 @@ class Observations:
     Attributes:
         X: The `n x d` points.
         censoring: Each result's value or bound.
-        noise: Their known noise variances, standardised, nugget included.
+        variances: Their known noise variances, in the user's units.
+        nugget: The least noise variance, as a share of the results' variance.
         rounding: The variances of their rounding errors, in the user's units.
         rows: Those that the likelihood holds.
         likelihood: That of the exact results, or of `MAX_ESTIMATION_SIZE` of them.
@@ -36,12 +37,18 @@ class Observations:
 
     X: Tensor
     censoring: Censoring
-    noise: Tensor
+    variances: Tensor
+    nugget: float
     rounding: Tensor
     rows: np.ndarray
     likelihood: RestrictedLikelihood
     may_warp: bool
     assumes_noise: bool
+
+    @property
+    def noise(self) -> Tensor:
+        """The known noise variances, standardised, nugget included."""
+        return self.variances / self.likelihood.warps.scale**2 + self.nugget
 
 
 def observe(
@@ -79,7 +86,15 @@ def observe(
     # Noise adds to the raw output, so a warp would distort it.
     may_warp = is_varied and not (noisy or variances.any())
     return Observations(
-        X, censoring, noise, torch.from_numpy(rounding), rows, likelihood, may_warp, assumes_noise
+        X,
+        censoring,
+        variances,
+        nugget,
+        torch.from_numpy(rounding),
+        rows,
+        likelihood,
+        may_warp,
+        assumes_noise,
     )
 
 

@@ -1,0 +1,176 @@
+"""Fit one output at one level: by its own runs alone, or as a difference from the level below."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qsi.models.averaging.member import build_member
+from botorch_qsi.models.averaging.selection import Selection
+from botorch_qsi.models.averaging.weights import Share
+from botorch_qsi.models.features.inputs import ScaledPoints, Scales
+from botorch_qsi.models.gp.kernel import Kernel
+from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.models.gp.reml import Evaluation
+from botorch_qsi.models.outputs.observations import Observations, observe
+from botorch_qsi.models.outputs.warp import Warp
+from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
+
+# A difference that no run has met may yet exist. With n runs, its deviation is this share of the
+# output's over n^1.5: 4% with 5 runs, and 0.2% with 40. Its ranges are short.
+_UNSEEN_SHARE, _UNSEEN_POWER, _UNSEEN_RANGE = 0.5, 1.5, 0.25
+_DIFFERENCE_STEP = 0.05  # of the coarse prediction's spread
+
+Select = Callable[[Observations], Selection]
+
+
+class Coarse(NamedTuple):
+    """What the level below predicts at `n` runs, in its own latent."""
+
+    means: Tensor
+    variances: Tensor
+    warp: Warp
+    typical: Tensor  # its means at points that are spread over the space
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """z = `factor` * t + `unit` * δ + `centre`, where t is the level below on this level's scale.
+
+    Attributes:
+        model: The fit of δ.
+        latent: Its posterior. If `is_linked`, a point's last column is t.
+        kernel: Its prior.
+        warp: Maps the output to z.
+        share: Its weight among the models of its kind, and its calibration.
+        score: The loss of the best of that kind, as a density of the results in the user's units.
+        slope: How far z moves with t, on average, δ's part included.
+    """
+
+    model: Evaluation
+    latent: Kriging
+    kernel: Kernel
+    warp: Warp
+    share: Share
+    score: float
+    is_linked: bool = False
+    factor: float = 0.0
+    slope: float = 0.0
+    unit: float = 1.0
+    centre: float = 0.0
+
+
+class _WithCoarse(Scales):
+    """The usual scales, and the coarse prediction as a last input."""
+
+    def __init__(self, scales: Scales, typical: Tensor) -> None:
+        vars(self).update(vars(scales))
+        self._plain, self._middle = scales, typical.mean()
+        self.spread = typical.std().clamp_min(1e-9).item()
+        self.sources = np.append(scales.sources, scales.space.built_dim)
+        self.is_indicator = np.append(scales.is_indicator, False)
+        self.bends = np.append(scales.bends, False)
+
+    def __call__(self, X: Tensor) -> ScaledPoints:
+        points = self._plain(X[..., :-1])
+        coarse = (X[..., -1:] - self._middle) / (math.sqrt(12) * self.spread)
+        given, bent = (torch.cat([part, coarse], dim=-1) for part in (points.given, points.bent))
+        return ScaledPoints(self, given, bent)
+
+
+def convert(z: Tensor, old: Warp, new: Warp) -> tuple[Tensor, Tensor]:
+    """Latent values on another scale, and the slope of that map."""
+    if old == new:
+        return z, torch.ones_like(z)
+    y = old.from_latent(z)
+    return new.to_latent(y), (new.log_slope(y) - old.log_slope(y)).exp()
+
+
+def members_of(data: Observations, selection: Selection, is_ignored: Tensor) -> list[Level]:
+    """The selected models of some results, as a level that leans on no other."""
+    likelihood, best = data.likelihood, selection.fits[0]
+    score = best.loss + likelihood.layout(best.structure).penalty
+    score += (len(data.rows) - 1) * math.log(likelihood.warps.scale)
+    levels = []
+    for fit, share in zip(selection.members, selection.shares, strict=True):
+        latent, warp = build_member(data, model := likelihood.at(fit), share.scale, is_ignored)
+        levels.append(Level(model, latent, latent.kernel, warp, share, score))
+    return levels
+
+
+def linked_members(
+    data: Observations, own_warp: Warp, coarse: Coarse, select: Select, is_ignored: Tensor
+) -> list[Level]:
+    """Models of the difference between some results and the level below."""
+    rows, y, likelihood = data.rows, data.censoring.bounds, data.likelihood
+    warps = [likelihood.warps.member("none", 0.0)]
+    if data.may_warp:
+        logs = [likelihood.warps.member("log", 0.0)] * ("log" in likelihood.warps.tails)
+        warps += [warp for warp in (coarse.warp, own_warp, *logs) if not warp.is_linear]
+
+    def regress(warp: Warp) -> tuple[float, float]:
+        """The log of the error that a line in t leaves, in the user's units; and its slope."""
+        z, t = warp.to_latent(y[rows]), convert(coarse.means[rows], coarse.warp, warp)[0]
+        z, t = z - z.mean(), t - t.mean()
+        factor = (z @ t / (t @ t + 1e-300)).item() if len(rows) >= FEWEST_PAIRS else 1.0
+        error = (z - factor * t).std().clamp_min(1e-4 * z.std() + 1e-300)
+        return (error.log() - warp.log_slope(y[rows]).mean()).item(), factor
+
+    warp = min(warps, key=regress)
+    factor, z, (t, slopes) = (
+        regress(warp)[1],
+        warp.to_latent(y),
+        convert(coarse.means, coarse.warp, warp),
+    )
+    scales = _WithCoarse(likelihood.runs.scales, convert(coarse.typical, coarse.warp, warp)[0])
+    known = (data.variances + data.rounding) * (2 * warp.log_slope(y)).exp()
+    X, bounds = (
+        torch.cat([data.X, t[:, None]], dim=-1),
+        data.censoring._replace(bounds=z - factor * t),
+    )
+    options = {"noisy": likelihood.fits_noise, "nugget": data.nugget, "is_rich": likelihood.is_rich}
+    gaps = observe(X, bounds, known, z[:0], scales, **options)  # type: ignore[arg-type]
+    # Where the level below has no run, its own doubt blurs the difference.
+    unit = gaps.likelihood.warps.scale
+    blur = ((factor * slopes / unit) ** 2 * coarse.variances).numpy()[gaps.rows]
+    blurred = replace(gaps.likelihood, noise=gaps.likelihood.noise + blur)
+    gaps = replace(gaps, likelihood=blurred, may_warp=False)
+
+    size = len(rows)
+    # From a density of the differences to one of the results; and Occam's factor for `factor`.
+    extra = -(size - 1) * warp.log_slope(y[rows]).mean().item()
+    extra += math.log1p(size * (t[rows].std().item() / unit) ** 2) / 2
+    unseen = _UNSEEN_SHARE * abs(factor) * scales.spread / size**_UNSEEN_POWER / unit
+    step = torch.zeros_like(X[0])
+    step[-1] = _DIFFERENCE_STEP * scales.spread
+    return [
+        replace(
+            level,
+            kernel=_with_unseen(level.kernel, unseen, likelihood.runs.dim),
+            warp=warp,
+            score=level.score + extra,
+            is_linked=True,
+            factor=factor,
+            slope=factor
+            + unit
+            * (
+                (level.latent.mean(X + step) - level.latent.mean(X - step)).mean() / (2 * step[-1])
+            ).item(),
+            unit=unit,
+            centre=level.warp.origin,
+        )
+        for level in members_of(gaps, select(gaps), is_ignored)
+    ]
+
+
+def _with_unseen(kernel: Kernel, deviation: float, dim: int) -> Kernel:
+    rates = torch.zeros_like(kernel.rates[:1])
+    rates[:, :dim] = 1 / (_UNSEEN_RANGE * math.sqrt(dim))
+    variances = torch.cat([kernel.variances, kernel.variances.new_tensor([deviation**2])])
+    return replace(kernel, variances=variances, rates=torch.cat([kernel.rates, rates]))
