@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ax.core import Data, Experiment
 
 from botorch_qsi.ax.parameters import as_point, check_search_space, metric_names
+from botorch_qsi.campaign.planner import SCATTER_IS_RISK
 from botorch_qsi.campaign.state import Run, State
 from botorch_qsi.problem import QSIProblem
 
@@ -49,6 +50,8 @@ def read_state(
             elif status.is_completed and all(key in readings for key in keys):
                 y, errors = zip(*(readings[key] for key in keys), strict=True)
                 noise = [error**2 if math.isfinite(error) else 0.0 for error in errors]
+                if problem.stochastic and any(noise):
+                    raise ValueError(SCATTER_IS_RISK.format(f"the standard error of trial {index}"))
                 source = {"trial": index, "arm": arm.name}
                 runs.append(run.finished(list(y), noise, "the result is not finite", source))
             else:

@@ -14,6 +14,7 @@ from ax.generation_strategy.transition_criterion import TransitionCriterion
 from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.ax.experiment import Readings, read_state, small_readings
 from botorch_qsi.ax.parameters import as_parameters, held_columns
+from botorch_qsi.campaign.batch import Batch
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import State
 from botorch_qsi.integration.over_designs.objective import DesignFunction
@@ -74,7 +75,7 @@ class QSIGenerationNode(ExternalGenerationNode):
         transition_criteria: Sequence[TransitionCriterion] | None = None,
         _saved: SavedNode | None = None,
     ) -> None:
-        # A noisy simulator may well be run twice at one point; otherwise we never repeat one.
+        # A simulator that scatters may well be run twice at one point; else we never repeat one.
         super().__init__(name, should_deduplicate=False, transition_criteria=transition_criteria)
         saved = _saved or SavedNode()
         self.planner = Planner(
@@ -125,6 +126,6 @@ class QSIGenerationNode(ExternalGenerationNode):
             )
         # Ax's list includes abandoned trials. The state holds those that are really pending.
         X, self.state = self.planner.ask(
-            self.state, 1, self._held, cost=self.cost, constraint=self.constraint
+            self.state, Batch(1), self._held, cost=self.cost, constraint=self.constraint
         )
         return as_parameters(X[0].tolist(), self.planner.problem, self._space)

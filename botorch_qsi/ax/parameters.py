@@ -22,6 +22,7 @@ from botorch_qsi.ax.subclasses import float_range
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.inputs.base import Input
 from botorch_qsi.problem.inputs.categories import encode
+from botorch_qsi.problem.inputs.fidelity import Fidelity
 from botorch_qsi.utils.labels import check_known, suggest
 
 _BOUND_TOLERANCE = 1e-3  # as a share of the range, so that bounds may be rounded
@@ -33,6 +34,8 @@ def _possible_values(problem: QSIProblem) -> list[list[Any] | None]:
     found = [None if x.values is None else x.values.tolist() for x in problem.designs]
     for law, ends in zip(problem.law.columns, problem.uncertain_bounds.T.tolist(), strict=True):
         found.append(None if law.atoms is None else sorted(set(law.atoms[0].clip(*ends).tolist())))
+    if problem.fidelity is not None:
+        found.append(problem.fidelity.levels.tolist())
     pairs = zip(problem.space.inputs, found, strict=True)
     return [list(entry.categories) if entry.categories else values for entry, values in pairs]
 
@@ -44,10 +47,11 @@ def _are_whole(values: list[Any] | None) -> bool:
 def search_space_for(problem: QSIProblem) -> SearchSpace:
     """One parameter for each of `problem.names`, and a fixed one for each constant."""
     logs = [design.log for design in problem.designs] + [False] * problem.law.dim
-    inputs = zip(
-        problem.names, problem.bounds.T.tolist(), _possible_values(problem), logs, strict=True
-    )
+    alone = problem.without_fidelity
+    inputs = zip(alone.names, alone.bounds.T.tolist(), _possible_values(alone), logs, strict=True)
     parameters = [_parameter(*arguments) for arguments in inputs]
+    if problem.fidelity is not None:
+        parameters.append(_fidelity_parameter(problem.fidelity))
     for name, value in problem.constants.items():
         parameters.append(_choice(name, [value], isinstance(value, int)))
     return SearchSpace(parameters)
@@ -64,6 +68,21 @@ def _parameter(name: str, ends: list[float], values: list[Any] | None, is_log: b
             config = RangeParameterConfig(name, (low, high), "int", None, "log" if is_log else None)
             return parameter_from_config(config)
     return float_range(name, low, high, is_log)
+
+
+def _fidelity_parameter(fidelity: Fidelity) -> Parameter:
+    """An ordered choice, whose target is the last level."""
+    levels: list[Any] = [fidelity.plain(value) for value in fidelity.levels.tolist()]
+    kinds = {str: ParameterType.STRING, int: ParameterType.INT, float: ParameterType.FLOAT}
+    return ChoiceParameter(
+        fidelity.name,
+        kinds[type(levels[0])],
+        levels,
+        is_ordered=True,
+        sort_values=not fidelity.categories,
+        is_fidelity=True,
+        target_value=fidelity.plain(fidelity.values[-1].item()),
+    )
 
 
 def _choice(name: str, values: list[Any], is_whole: bool) -> Parameter:

@@ -32,6 +32,7 @@ from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.ax.experiment import read_state
 from botorch_qsi.ax.parameters import as_point, held_columns, metric_names
 from botorch_qsi.ax.subclasses import float_range
+from botorch_qsi.campaign.batch import Batch
 from botorch_qsi.campaign.domain import Domain
 from botorch_qsi.campaign.proposal import propose
 from botorch_qsi.campaign.state import Run, State
@@ -180,6 +181,6 @@ class CandidateAcquisition(Acquisition):
         acqf: Any = self.acqf
         state, domain, count = optimizer_options["proposal"].values()
         acqf.set_X_pending(None)
-        X = propose(acqf, n, state, acqf.seed + count, domain)
+        X = propose(acqf, Batch(n), state, acqf.seed + count, domain)
         X = X.clamp(*torch.tensor(self.search_space_digest.bounds, dtype=X.dtype).T)
         return X, acqf(X[:, None]), X.new_ones(n)

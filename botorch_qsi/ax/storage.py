@@ -24,7 +24,7 @@ from botorch_qsi.campaign.planner import settings_from_record
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.problem import QSIProblem
 
-VERSION = 3
+VERSION = 4
 
 
 def _pack(record: dict[str, Any]) -> str:

@@ -12,17 +12,20 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.campaign import sheets
+from botorch_qsi.campaign.batch import Batch
 from botorch_qsi.campaign.domain import further_constraint
 from botorch_qsi.campaign.journal import PathLike
 from botorch_qsi.campaign.persistence import PersistentRecord
+from botorch_qsi.campaign.planner import SCATTER_IS_RISK
 from botorch_qsi.campaign.runner import Runner, RunReport
 from botorch_qsi.campaign.state import Run
 from botorch_qsi.campaign.stopping import StoppingRule
 from botorch_qsi.campaign.workers import DaskClient, Workers
 from botorch_qsi.integration.over_designs.objective import DesignFunction
-from botorch_qsi.problem.calling import further_results
+from botorch_qsi.problem import QSIProblem
+from botorch_qsi.problem.calling import SEED, further_results, has_seeds
 from botorch_qsi.problem.diagnostics import check_units
-from botorch_qsi.utils.checks import as_count, as_variances
+from botorch_qsi.utils.checks import as_count, as_number, as_variances
 from botorch_qsi.utils.labels import as_named_rows, by_name, check_same_rows
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS
 
@@ -44,11 +47,16 @@ class Campaign(PersistentRecord):
 
         `cost` and `constraint` are as in `run`.
         """
-        n = as_count(n, "n", MAX_OBSERVATIONS)
-        constraint = further_constraint(self.problem, constraint)
-        X, state = self._planner.ask(self._state, n, cost=cost, constraint=constraint)
+        batch = Batch(as_count(n, "n", MAX_OBSERVATIONS))
+        runs = self._ask(batch, cost, further_constraint(self.problem, constraint))
+        return self._state.points(runs)
+
+    def _ask(
+        self, batch: Batch, cost: DesignFunction | None, constraint: DesignFunction | None
+    ) -> list[Run]:
+        X, state = self._planner.ask(self._state, batch, cost=cost, constraint=constraint)
         self._journal.change(state)
-        return X
+        return state.waiting[-len(X) :]
 
     def tell(
         self, X: Any, Y: Any, Yvar: Any = None, *, reason: str = "the result is not finite"
@@ -73,6 +81,8 @@ class Campaign(PersistentRecord):
             raise ValueError(f"`X` has {len(X)} rows but `Y` has {len(Y)}.")
         noise = self.noise_variance.expand_as(Y)
         noise = noise if Yvar is None else as_variances(by_name(Yvar, names, "Yvar"), "Yvar", Y)
+        if self.problem.stochastic and noise.nan_to_num().any():
+            raise ValueError(SCATTER_IS_RISK.format("`Yvar`"))
         as_count(len(X), "the number of results", MAX_OBSERVATIONS, least=0)
         numbers = [run.number if run else 0 for run in self._state.find_pending(X)]
         check_units(self.problem, X[torch.tensor(numbers) == 0], "X")
@@ -106,13 +116,15 @@ class Campaign(PersistentRecord):
         """
         kept = sheets.pending_in(self._state, Path(path))
         X = self.ask(n, **goal)
+        asked = self._state.waiting[-len(X) :]
         try:
             # A run that is no longer allowed stays only if its remarks would else be lost.
             due = {run.number for run in self._due(goal.get("constraint"))}
-            kept = [run for run in kept if run.number in due or run.extras]
-            return sheets.write(self._state, [*kept, *self._state.waiting[-len(X) :]], Path(path))
+            ours = {SEED} if has_seeds(self.problem) else set()
+            kept = [run for run in kept if run.number in due or run.extras.keys() - ours]
+            return sheets.write(self._state, [*kept, *asked], Path(path))
         except BaseException:
-            self.abandon(X)
+            self._journal.change(self._state.without(asked))
             raise
 
     def tell_table(self, table: Any) -> int:
@@ -131,7 +143,7 @@ class Campaign(PersistentRecord):
     def run(
         self,
         simulator: Callable[..., Any],
-        budget: int,
+        budget: float,
         *,
         batch_size: int | None = None,
         executor: Executor | DaskClient | None = None,
@@ -150,10 +162,13 @@ class Campaign(PersistentRecord):
         Args:
             simulator: For a problem from `define`, takes one run's values as keywords and returns
                 a dict of outputs. Otherwise it maps `1 x d` points to their outputs. An exception
-                or a NaN costs that point alone.
-            budget: The most evaluations in the whole study, earlier and failed ones included.
+                or a NaN costs that point alone. In a stochastic problem, a `seed` that it names
+                gets a fresh integer.
+            budget: The most evaluations in the whole study, earlier and failed ones included. With
+                a fidelity, the most that they may cost, in runs of the last level.
             batch_size: How many points are chosen together; 1 by default. With an executor, how
-                many are kept running; by default, one for each of its workers.
+                many are kept running; by default, one for each of its workers. If it is not given,
+                stochastic or coarse runs are chosen several at a time.
             executor: An `Executor` or a Dask `Client`. A new point is asked as each result arrives.
             tolerance: Stop once `expected_error()` is at most this at three checks in a row.
                 With a `cost`, stop once the best design is settled: no design that may be safe
@@ -178,13 +193,21 @@ class Campaign(PersistentRecord):
         runner = Runner(
             self._journal,
             self._planner,
-            partial(self.ask, cost=cost, constraint=constraint),
+            partial(self._ask, cost=cost, constraint=constraint),
             Workers(self.problem, simulator, executor),
             stopping,
-            queue=[run.x for run in self._due(constraint)],
+            queue=self._due(constraint),
             noise=self.noise_variance.tolist(),
-            budget=budget,
+            budget=_read_budget(self.problem, budget),
             batch_size=batch_size,
             max_failures=max_failures,
         )
         return runner.run(progress)
+
+
+def _read_budget(problem: QSIProblem, budget: Any) -> float:
+    if problem.fidelity is None:
+        return as_count(budget, "budget", MAX_OBSERVATIONS, least=0)
+    if not 0 <= (cost := as_number(budget, "budget")) <= MAX_OBSERVATIONS:
+        raise ValueError(f"`budget` must be from 0 to {MAX_OBSERVATIONS}, not {budget!r}.")
+    return cost

@@ -13,7 +13,7 @@ from filelock import FileLock
 from botorch_qsi.utils.text import read_text, write_atomically
 
 FORMAT = "botorch-qsi study"
-VERSION = 3
+VERSION = 4
 _MAX_BYTES = 2**29
 _LOCK_SECONDS = 60
 

@@ -55,7 +55,7 @@ class Domain:
 
     def keep(self, X: Tensor) -> Tensor:
         """Those of `n x d` points that are allowed, once their held columns are set."""
-        X = self._hold(X)
+        X = self.hold(X)
         return X[self._allows(X)]
 
     def uniform(self, seed: int) -> Tensor:
@@ -75,7 +75,8 @@ class Domain:
             raise ValueError(f"`constraint` is above 0 at every design that was tried{fixed}.")
         return X
 
-    def _hold(self, X: Tensor) -> Tensor:
+    def hold(self, X: Tensor) -> Tensor:
+        """The same points, with the held columns set."""
         X = X.clone()
         for column, value in self.held.items():
             X[:, column : column + 1] = value  # designs alone lack the later columns
@@ -86,7 +87,7 @@ class Domain:
 
     def _values(self, x: Tensor) -> Tensor:
         """The `n x k` values of all constraints at `n x d_x` designs."""
-        x = self._hold(x)
+        x = self.hold(x)
         own = x.new_zeros(len(x), 1)
         if self.problem.space.allowed is not None:
             own = self.problem.space.constraint(x)[:, None]

@@ -7,13 +7,16 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from botorch_qsi.campaign.input_cells import InputCells
+from botorch_qsi.campaign.repeats import find_retold
 from botorch_qsi.campaign.state import SAME_POINT, Run, State
+from botorch_qsi.problem.calling import SEED, has_seeds
 from botorch_qsi.tables.cells import Cell, ambiguous_mark, fold, is_missing, is_number, numeral
 
 _CRASH = re.compile(
@@ -24,6 +27,7 @@ _FAILED = re.compile(r"fail(ed|ure)?\b.*")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)")
 _FINISHED = ("ok", "done", "success", "succeeded", "complete", "completed", "converged", "finished")
 _COARSEST_OUTPUT = 0.01  # of an output's value: one further off is another result, not a rounding
+_FEW_DIGITS = 5  # counts, verdicts and rounded readings have no more
 
 
 def column_name(state: State, name: str) -> str:
@@ -31,6 +35,11 @@ def column_name(state: State, name: str) -> str:
     problem = state.problem
     taken = set(map(fold, [*problem.built_names, *problem.constants, *problem.output_names]))
     return f"qsi_{name}" if name in taken else name
+
+
+def _has_many_digits(value: float) -> bool:
+    """Whether no other run would give this result by chance."""
+    return math.isfinite(value) and float(f"{value:.{_FEW_DIGITS}g}") != value
 
 
 class Match(NamedTuple):
@@ -52,26 +61,33 @@ class FilledTable:
         self._outputs = [table.require(name) for name in problem.output_names]
         self._status = table.find(column_name(state, "status"))
         self._reason = table.find(column_name(state, "reason"))
+        self._seed = table.find(SEED) if has_seeds(problem) else None
         self._built = problem.as_built(state.points(state.runs)).numpy()
 
     def match(self) -> list[Match]:
         """Each row's run, as it will be once the table is told."""
         known = {run.number: run for run in self._state.runs}
         is_free = np.ones(len(known), dtype=bool)  # no run answers two rows without a number
-        matches = []
+        matches, retold, table = [], {}, None
+        if self._problem.stochastic:
+            retold, is_free = self._find_repeats(known)
+            table = 1 + max((run.table or 0 for run in known.values()), default=0)
         for row in range(len(self._table)):
             y = self._read_outputs(row)
-            run = self._numbered(row, known)
+            run = numbered = self._numbered(row, known)
             if y is None:
                 matches.append(Match(run))
                 continue
-            run = run or self._unnumbered(row, y, known, is_free)
+            run = run or retold.get(row) or self._unnumbered(row, y, known, is_free)
             if is_new := run.is_pending:
                 reason = self._text(row, self._reason) or "the table marks it as failed"
                 remarks = self._remarks(row, y)
                 if not run.number:  # of old data, only what may become a spec
                     remarks = {key: cell for key, cell in remarks.items() if is_number(cell)}
+                if numbered and self._seed is None:  # its seed was handed out with its number
+                    remarks = run.extras | remarks
                 run = run.finished(y, self._noise, reason, remarks)
+                run = run if numbered else replace(run, table=table)
                 if run.number:
                     known[run.number] = run
             elif (column := self._disagreement(row, run, y)) is not None:
@@ -91,7 +107,7 @@ class FilledTable:
         for row, (run, _) in enumerate(matches):
             remarks = self._remarks(row, y := self._read_outputs(row))
             if run and run.is_pending and y is None:
-                run = pending.setdefault(run.number, replace(run, extras=remarks))
+                run = pending.setdefault(run.number, replace(run, extras=run.extras | remarks))
             for column, cell in enumerate(table.cells(row)):
                 if not is_missing(cell) and not self._is_kept(row, column, run, y):
                     problem = f"{cell!r} is not yet told, and would be lost. {advice}"
@@ -118,7 +134,7 @@ class FilledTable:
     def _remark_columns(self) -> dict[int, str]:
         header, ours = self._table.header or [], (self._run, *self._inputs, *self._outputs)
         return {
-            column: label
+            column: SEED if column == self._seed else label
             for column, label in enumerate(header)
             if column not in ours and header.count(label) == 1 and label not in ("", "Unnamed: 0")
         }
@@ -134,6 +150,8 @@ class FilledTable:
 
     def _remark(self, row: int, column: int) -> Cell:
         cell = self._table.cell(row, column)
+        if column == self._seed and (seed := self._cells.whole_number(row, column)) is not None:
+            return seed
         if ambiguous_mark(cell):  # only this table can tell what 1,052 means
             with suppress(ValueError):
                 return self._table.number(row, column)
@@ -178,13 +196,16 @@ class FilledTable:
 
     def _disagreement(self, row: int, run: Run, y: list[float]) -> int | None:
         """The column of an output that differs from the run's by more than rounding."""
-        if run.y is None or math.isnan(y[0]):
-            return None if run.y is None and math.isnan(y[0]) else self._outputs[0]
-        for column, told, value in zip(self._outputs, run.y, y, strict=True):
-            slack = min(self._table.rounding(row, column), _COARSEST_OUTPUT * abs(told))
-            if abs(told - value) > slack + 1e-12 * abs(told):
-                return column
-        return None
+        agrees = self._agrees(row, y, np.array(run.y or [math.nan] * len(y)))
+        return None if agrees.all() else self._outputs[int(agrees.argmin())]
+
+    def _agrees(self, row: int, y: list[float], told: np.ndarray) -> np.ndarray:
+        """Whether each of `... x m` told outputs is the row's, up to rounding. NaN is a crash."""
+        if math.isnan(y[0]):
+            return np.isnan(told)
+        roundings = [self._table.rounding(row, column) for column in self._outputs]
+        slack = np.minimum(roundings, _COARSEST_OUTPUT * np.abs(told)) + 1e-12 * np.abs(told)
+        return np.abs(told - y) <= slack
 
     def _numbered(self, row: int, known: dict[int, Run]) -> Run | None:
         """The run of the row's number. The row's inputs must be its own, up to rounding."""
@@ -198,6 +219,36 @@ class FilledTable:
         self._cells.check_asked(row, run)
         return run
 
+    def _find_repeats(self, known: dict[int, Run]) -> tuple[dict[int, Run], np.ndarray]:
+        """Where runs scatter: the rows of old data that were told before, each with its run.
+
+        The other rows are new, or answer one of the pending runs that the second result marks.
+        """
+        rows, numbered = {}, set()
+        for row in range(len(self._table)):
+            if run := self._numbered(row, known):
+                numbered.add(run.number)
+            elif (y := self._read_outputs(row)) is not None:
+                rows[row] = y
+        runs = self._state.runs
+        is_told = np.array([not run.is_pending for run in runs], dtype=bool)
+        is_free = np.array([run.number not in numbered for run in runs], dtype=bool)
+        told = list(compress(runs, is_told & is_free))
+        built, size = self._built[is_told & is_free], len(self._outputs)
+        results = np.array([run.y or [math.nan] * size for run in told]).reshape(-1, size)
+        seeds = np.array([run.extras.get(SEED) for run in told], dtype=object)
+        has_seed = np.array([seed is not None for seed in seeds], dtype=bool)
+        is_alike, is_same = np.zeros((2, len(rows), len(told)), dtype=bool)
+        for i, (row, y) in enumerate(rows.items()):
+            is_alike[i] = self._cells.gaps(built, self._cells.read(row)) <= SAME_POINT
+            is_alike[i] &= self._agrees(row, y, results).all(-1)
+            is_same[i] = is_alike[i] & any(map(_has_many_digits, y))
+            if (seed := self._cells.whole_number(row, self._seed)) is not None:
+                is_alike[i] &= ~has_seed | (seeds == seed)
+                is_same[i] = is_alike[i] & (is_same[i] | has_seed)
+        found, order = find_retold(is_alike, is_same, [run.table for run in told]), list(rows)
+        return {order[i]: told[j] for i, j in found.items()}, is_free & ~is_told
+
     def _unnumbered(
         self, row: int, y: list[float], known: dict[int, Run], is_free: np.ndarray
     ) -> Run:
@@ -206,7 +257,12 @@ class FilledTable:
         gaps = self._cells.gaps(self._built, built)
         near = np.flatnonzero(is_free & (gaps <= SAME_POINT))
         runs = self._state.runs
-        for index in sorted(near, key=lambda index: (runs[index].is_pending, gaps[index])):
+        seed = self._cells.whole_number(row, self._seed)
+
+        def rank(index: int) -> tuple[bool, bool, float]:
+            return runs[index].is_pending, runs[index].extras.get(SEED) != seed, gaps[index]
+
+        for index in sorted(near, key=rank):
             run = known[runs[index].number]
             if run.is_pending or self._disagreement(row, run, y) is None:
                 is_free[index] = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ class History:
             selections = planner.model(state).selections
             start = tuple(replace(selection, searched_at=num_results) for selection in selections)
             past = replace(state.first_results(num_results), warm_start=start)
+            if not past.supports_a_model:  # the first results may all be coarse
+                return PastAnswer(math.nan, math.nan)
             model = planner.fit(past, problem)
             self._answers[num_results] = PastAnswer(*rough_answer(model, problem))
         return self._answers[num_results]

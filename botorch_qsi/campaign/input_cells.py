@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +12,13 @@ import torch
 from botorch_qsi.campaign.state import SAME_POINT, Run
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.inputs.base import Input
+from botorch_qsi.problem.inputs.fidelity import Fidelity
 from botorch_qsi.tables.cells import find_name, is_missing
 from botorch_qsi.tables.table import read_table
 from botorch_qsi.utils.limits import MAX_TABLE_RUNS
 
 _COARSEST_INPUT = 0.05  # of an input's scale: a value further off is another run, not a rounding
+_COARSEST_LEVEL = 0.005  # of a numbered level: three digits of it must be right
 
 
 class InputCells:
@@ -45,8 +48,29 @@ class InputCells:
             index = int(np.isnan(built).argmax())
             missing = "a name" if self._inputs[index].categories else "a number"
             raise self.table.error(row, self._required[index], f"{missing} is missing")
+        if (fidelity := self._problem.fidelity) is not None:
+            built[-1] = self._level(row, fidelity, built[-1])
         self._check_constants(row)
         return built
+
+    def _level(self, row: int, fidelity: Fidelity, written: float) -> float:
+        """The level that a cell gives, up to rounding."""
+        level = fidelity.values[fidelity.index(fidelity.values.new_tensor(written))].item()
+        if abs(written - level) > _COARSEST_LEVEL * abs(level):
+            known = ", ".join(map(_word, fidelity.stated))
+            raise self.table.error(row, self._required[-1], f"{written:g} is not one of {known}")
+        return level
+
+    def whole_number(self, row: int, column: int | None) -> int | None:
+        """A cell's whole number, with all its digits; `None` if it holds none."""
+        if column is None:
+            return None
+        if (text := self.table.text(row, column)).isdecimal():
+            return int(text)
+        with suppress(ValueError):
+            if (value := self.table.number(row, column)) % 1 == 0:
+                return int(value)
+        return None
 
     def gaps(self, runs: np.ndarray, built: np.ndarray) -> np.ndarray:
         """How far each of some runs is from these values as built, in its farthest input."""

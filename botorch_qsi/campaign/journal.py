@@ -12,7 +12,8 @@ from torch import Tensor
 
 from botorch_qsi.campaign.checkpoint import Checkpoint
 from botorch_qsi.campaign.migration import upgrade
-from botorch_qsi.campaign.planner import STARTS, Planner, settings_from_record
+from botorch_qsi.campaign.planner import SCATTER_IS_RISK, Planner, settings_from_record
+from botorch_qsi.campaign.start import STARTS
 from botorch_qsi.campaign.state import Run, State
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.stored_form import describe_changes
@@ -123,9 +124,12 @@ class SavedStudy:
             raise ValueError(f"{path} is left as it is. {error}") from None
         before = dict(zip(old.output_names, self.arguments["noise_variance"].tolist(), strict=True))
         noise = [before.get(name, 0.0) for name in problem.output_names]
-        return replace(
-            self, arguments=self.arguments | {"noise_variance": noise}, state=state, is_revised=True
-        )
+        arguments = self.arguments | {"noise_variance": noise}
+        if problem.stochastic:  # what was called noise is now risk
+            arguments |= {"noisy": False, "noise_variance": 0.0}
+        if _kind_of_runs(old) != _kind_of_runs(problem):  # they need another start
+            arguments["num_initial"] = None
+        return replace(self, arguments=arguments, state=state, is_revised=True)
 
     def with_arguments(self, changed: dict[str, Any]) -> SavedStudy:
         """With other settings, under which the last fits no longer hold."""
@@ -137,4 +141,11 @@ def read_noise(problem: QSIProblem, variance: Any) -> Tensor:
     """The `m` noise variances, from one number, or one for each output by position or by name."""
     one_result = torch.zeros(1, len(problem.output_names))
     variance = by_name(variance, problem.output_names, "noise_variance")
-    return as_variances(variance, "noise_variance", one_result)[0]
+    variances = as_variances(variance, "noise_variance", one_result)[0]
+    if problem.stochastic and variances.any():
+        raise ValueError(SCATTER_IS_RISK.format("`noise_variance`"))
+    return variances
+
+
+def _kind_of_runs(problem: QSIProblem) -> tuple[bool, int]:
+    return problem.stochastic, len(problem.fidelity.values) if problem.fidelity else 1

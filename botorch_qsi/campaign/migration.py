@@ -6,7 +6,7 @@ from typing import Any
 
 
 def upgrade(record: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 only adds to version 2: a key that a record lacks is read as its default."""
+    """Versions 3 and 4 only add to version 2: a key that a record lacks has its default."""
     return _from_version_1(record) if record["version"] == 1 else record
 
 

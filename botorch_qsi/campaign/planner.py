@@ -4,29 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition import EEM, QSISUR, STRATEGIES
+from botorch_qsi.campaign.batch import Batch
 from botorch_qsi.campaign.domain import Domain
-from botorch_qsi.campaign.proposal import fill_space, propose
-from botorch_qsi.campaign.state import SAME_POINT, Failure, Run, State
+from botorch_qsi.campaign.proposal import propose
+from botorch_qsi.campaign.start import STARTS, Start, default_size, fill_space
+from botorch_qsi.campaign.state import Failure, Run, State
 from botorch_qsi.integration.over_designs.objective import DesignFunction, Objective
 from botorch_qsi.models import Surrogate, fit_surrogate
 from botorch_qsi.models.averaging.selection import FAMILIES
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.problem.calling import SEED, draw_seed, has_seeds
 from botorch_qsi.problem.diagnostics import units_checked
 from botorch_qsi.problem.inputs.constraint import ASK_AGAIN
 from botorch_qsi.utils.checks import as_count, as_seed, check_choice, check_type
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
-STARTS = ("box", "mass")
+SCATTER_IS_RISK = (
+    "With `stochastic=True` all scatter counts as risk, so none can be an error of measurement: "
+    "leave out {}."
+)
 _JOINT_SPACE = [kind for kind in STRATEGIES.values() if kind not in (QSISUR, EEM)]  # take no goal
-_RUNS_PER_CATEGORY = 2  # in a start; one alone cannot tell its effect from the other inputs'
+_SEEDS = 2**31  # sets the stream of the runs' seeds apart from that of the asks
 
 
 class Planner:
@@ -52,37 +56,37 @@ class Planner:
         check_choice(family, "family", FAMILIES)
         self.problem, self.seed, self.acquisition = problem, as_seed(seed), acquisition
         self.family, self.noisy = family, bool(noisy)
+        if noisy and problem.stochastic:
+            raise ValueError(SCATTER_IS_RISK.format("`noisy`"))
         if clipping not in (None, True, False):
             raise ValueError(f"`clipping` must be True, False or None, not {clipping!r}.")
         self.clipping = None if clipping is None else bool(clipping)
         self.start = start or ("box" if family == "paper" else "mass")
         check_choice(self.start, "start", STARTS)
-        if num_initial is None:
-            dim = problem.space.built_dim
-            num_initial = (
-                10 * problem.dim
-                if family == "paper"
-                else max(min(3 * dim, 2 * dim + 6, dim + 22), 8)
-            )
-            num_initial = max(num_initial, _RUNS_PER_CATEGORY * problem.space.most_categories)
+        num_initial = default_size(problem, family) if num_initial is None else num_initial
         self.num_initial = as_count(num_initial, "num_initial", MAX_OBSERVATIONS, least=2)
+        self._start = Start(problem, self.num_initial, self.start, self.seed)
         self._fitted: tuple[tuple[list[Run], list[Failure]], Surrogate] | None = None
         self._domain = Domain(problem)
 
     def fit(self, state: State, problem: QSIProblem) -> Surrogate:
         """A model of the results, for this question about them."""
-        if len(state.results) < 2:
-            raise ValueError(f"A model needs 2 results, and there are {len(state.results)}.")
+        if not state.supports_a_model:
+            count = int(problem.space.is_last_level(state.points(state.results)).sum())
+            where = "" if problem.fidelity is None else " at the last level"
+            raise ValueError(f"A model needs 2 results{where}, and there are {count}.")
+        crashed = state.points(state.failures)
         with units_checked():  # after a revision, runs may rightly lie far outside the ranges
             return fit_surrogate(
                 state.points(state.results),
                 state.outputs(),
                 problem,
-                train_Yvar=state.outputs("noise"),
+                # Runs from before a revision may have variances, which are now part of the scatter.
+                train_Yvar=None if problem.stochastic else state.outputs("noise"),
                 noisy=self.noisy,
                 family=self.family,
                 warm_start=state.warm_start if problem is self.problem else None,
-                crashed_X=state.points(state.failures),
+                crashed_X=crashed[problem.space.is_last_level(crashed)],
                 clipping=self.clipping,
             )
 
@@ -104,13 +108,13 @@ class Planner:
     def ask(
         self,
         state: State,
-        n: int,
+        batch: Batch,
         held: dict[int, float] | None = None,
         *,
         cost: DesignFunction | None = None,
         constraint: DesignFunction | None = None,
     ) -> tuple[Tensor, State]:
-        """The next `n x d` points, and the state in which they are pending.
+        """The batch's `n x d` points, and the state in which they are pending.
 
         `held` gives values that some columns must have. The others are as in `Study.run`.
         """
@@ -118,20 +122,38 @@ class Planner:
             raise ValueError(ASK_AGAIN)
         self._check_goal(cost, constraint)
         seed = int(np.random.default_rng([self.seed, state.num_asks]).integers(2**31))
-        taken, domain = state.points([*state.runs, *state.dropped]), self.domain(constraint, held)
-        X = self._rest_of_start(domain, taken, min(n, self.num_initial - len(state.runs)))
-        if len(X) < n and len(state.results) < max(2, self.num_initial // 2):
-            X = torch.cat([X, fill_space(domain, n - len(X), torch.cat([taken, X]), seed)])
-        elif len(X) < n:
-            as_count(n + len(state.waiting), "n plus the number of pending points", MAX_BATCH)
+        domain = self.domain(constraint, held)
+        X = self._start.rest(state, batch, domain)
+        is_short = len(X) < batch.size and not batch.is_full(self.problem, X)
+        if is_short and not (
+            state.supports_a_model and len(state.results) >= self.num_initial // 2
+        ):
+            X = fill_space(state, X, batch, domain, seed)
+        elif is_short:
+            size = batch.size + len(state.waiting)
+            as_count(size, "n plus the number of pending points", MAX_BATCH)
             model = self.model(state)
             acqf = self._acquisition_for(model, domain, cost, seed)
-            begun = state.with_runs([Run(0, x) for x in X.tolist()])
-            X = torch.cat([X, propose(acqf, n - len(X), begun, seed, domain)])
+            X = propose(acqf, batch, state, seed, domain, X)
             # Only asking moves the warm start on, so looking at the estimate changes no point.
             state = replace(state, warm_start=tuple(model.selections))
-        state = state.with_runs([Run(0, x) for x in X.tolist()])
-        return X, replace(state, num_asks=state.num_asks + 1)
+        return X, replace(self.with_pending(state, X), num_asks=state.num_asks + 1)
+
+    def with_pending(self, state: State, X: Tensor) -> State:
+        """The state with a new pending run, and its seed, at each of `n x d` points."""
+        runs = [Run(number, x) for number, x in enumerate(X.tolist(), state.last_number + 1)]
+        if has_seeds(self.problem):
+            runs = [replace(run, extras={SEED: self.seed_of(run)}) for run in runs]
+        return replace(state.with_runs(runs), last_number=state.last_number + len(X))
+
+    def seed_of(self, run: Run) -> int:
+        """The seed for a stochastic simulator, which only the study and the run's number decide."""
+        return draw_seed(self.seed, run.number, _SEEDS)
+
+    def is_past_start(self, state: State) -> bool:
+        """Whether the start is all asked, and there are as many results."""
+        is_asked = not any(self._start.missing(state))
+        return is_asked and len(state.results) >= self.num_initial and state.supports_a_model
 
     def _check_goal(self, cost: DesignFunction | None, constraint: DesignFunction | None) -> None:
         """Before the start is spent, see that the functions work and that they can be used."""
@@ -148,21 +170,6 @@ class Planner:
         goal = {"cost": cost, "constraint": domain.constraint}
         given = {name: value for name, value in goal.items() if value is not None}
         return self.acquisition(model, self.problem, seed=seed, **given)
-
-    def _rest_of_start(self, domain: Domain, taken: Tensor, n: int) -> Tensor:
-        """Up to `n` points of the space-filling start that are not yet taken."""
-        if n <= 0:
-            return taken[:0]
-        space = domain.narrowed.space
-        spread = space.in_bounds if self.start == "box" else space.by_mass
-        X = domain.keep(spread(self._start_levels))
-        X = X[(space.distances(X, taken) > SAME_POINT).all(-1)]
-        # Where every input is discrete, the start itself may hold a point twice.
-        return X[~(space.distances(X, X) == 0).tril(-1).any(-1)][:n]
-
-    @cached_property
-    def _start_levels(self) -> Tensor:
-        return self.problem.space.start_levels(self.num_initial, np.random.default_rng(self.seed))
 
     def to_record(self) -> dict[str, Any]:
         name = getattr(self.acquisition, "__name__", type(self.acquisition).__name__)

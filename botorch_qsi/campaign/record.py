@@ -43,7 +43,7 @@ class Record:
 
     @property
     def num_initial(self) -> int:
-        """The size of the space-filling start."""
+        """The number of runs in the space-filling start, at all levels together."""
         return self._planner.num_initial
 
     @property
@@ -75,6 +75,11 @@ class Record:
     def num_evaluations(self) -> int:
         """The number of finished evaluations, failed ones included."""
         return self._state.num_evaluations
+
+    @property
+    def spent(self) -> float:
+        """What those evaluations cost, in runs of the last level. The budget counts the same."""
+        return self._state.spent
 
     @property
     def path(self) -> Path | None:

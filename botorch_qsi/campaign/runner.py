@@ -10,15 +10,16 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 
-from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_qsi.campaign.batch import COST_ROUNDING, Batch, level_costs
 from botorch_qsi.campaign.evaluation import Outcome, failed
 from botorch_qsi.campaign.journal import Journal
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Run
 from botorch_qsi.campaign.stopping import StoppingRule
 from botorch_qsi.campaign.workers import Workers
+from botorch_qsi.problem.calling import SEED
 from botorch_qsi.simulators.process import GRACE_SECONDS
 from botorch_qsi.utils.checks import as_count, warn
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
@@ -29,7 +30,7 @@ class RunReport:
     """How `Study.run` ended.
 
     Attributes:
-        reason: `"budget"` or `"tolerance"`.
+        reason: `"budget"` or `"tolerance"`; or `"limit"`, if the study can hold no more results.
         num_evaluations: In the whole study, failed ones included.
         num_failures: In this run.
         expected_error: At the last check, if a tolerance was given.
@@ -47,8 +48,8 @@ class Runner:
     Args:
         journal: Where results are recorded.
         planner: Gives the model that the stopping rule reads.
-        ask: Gives the next `n x d` points, and makes them pending in the journal.
-        queue: The pending points that are to be evaluated first.
+        ask: Gives the next runs, and makes them pending in the journal.
+        queue: The pending runs that are to be made first.
         noise: The known noise variance of each output.
     """
 
@@ -56,32 +57,36 @@ class Runner:
         self,
         journal: Journal,
         planner: Planner,
-        ask: Callable[[int], Tensor],
+        ask: Callable[[Batch], list[Run]],
         workers: Workers,
         stopping: StoppingRule,
         *,
-        queue: list[list[float]],
+        queue: list[Run],
         noise: list[float],
-        budget: int,
+        budget: float,
         batch_size: int | None,
         max_failures: int,
     ) -> None:
         self.journal, self.planner, self.ask = journal, planner, ask
         self.workers, self.stopping, self.noise = workers, stopping, noise
-        self.budget = as_count(budget, "budget", MAX_OBSERVATIONS, least=0)
+        self.budget = budget
         self.batch_size = (
             None if batch_size is None else as_count(batch_size, "batch_size", MAX_BATCH)
         )
         self.max_failures = as_count(max_failures, "max_failures")
         self.queue = queue
-        self.running: dict[Future[Outcome], list[float]] = {}
+        self.running: dict[Future[Outcome], Run] = {}
         self.errors: list[Exception] = []
         self.failures_in_a_row = 0
-        self.results_at_last_check = planner.num_initial - 1  # the start is never cut short
+        self.worth_at_last_check = 0.0
 
     def run(self, progress: bool) -> RunReport:
-        done = self.journal.state.num_evaluations
-        bar = tqdm(total=self.budget, initial=done, unit="run", disable=not progress)
+        bar = tqdm(
+            total=_shown(self.budget),
+            initial=_shown(self.journal.state.spent),
+            unit="run",
+            disable=not progress,
+        )
         with bar, self.workers.ending_on_sigterm():
             try:
                 while self._has_room() or self.running:
@@ -95,41 +100,63 @@ class Runner:
                 raise
         return self._report()
 
+    def _room(self) -> float:
+        """What is left of the budget, beside the runs that are finished or under way."""
+        state = self.journal.state
+        return self.budget - state.spent - state.cost(self.running.values())
+
+    def _next_in_queue(self) -> Run | None:
+        """The first pending run that the budget allows."""
+        room, state = self._room() + COST_ROUNDING, self.journal.state
+        return next((run for run in self.queue if state.cost([run]) <= room), None)
+
+    def _has_budget(self) -> bool:
+        if self.queue:  # pending runs have a claim on the budget, so none is asked in their place
+            return self._next_in_queue() is not None
+        return level_costs(self.planner.problem)[0].item() <= self._room() + COST_ROUNDING
+
     def _has_room(self) -> bool:
         return (
-            self.journal.state.num_evaluations + len(self.running) < self.budget
+            self._has_budget()
+            and len(self.journal.state.results) + len(self.running) < MAX_OBSERVATIONS
             and self.failures_in_a_row < self.max_failures
             and not self.stopping.is_met
         )
 
     def _step(self, bar: tqdm) -> None:
-        """Do the most urgent thing: record a result, start a point, choose points, or wait."""
+        """Do the most urgent thing: record a result, start a run, choose runs, or wait."""
         state = self.journal.state
         if done := [future for future in self.running if future.done()]:
             self._collect(done[0])
-            bar.update()
+            bar.n = _shown(self.journal.state.spent)
+            bar.refresh()
         # The idle workers are counted once a step, since a second count may differ.
         elif not self._has_room() or (idle := self._num_idle()) <= 0:
             wait(self.running, GRACE_SECONDS, return_when=FIRST_COMPLETED)
-        elif self.queue:
-            point = self.queue.pop(0)
-            self.running[self.workers.submit(point)] = point
-        elif self.stopping.is_set and len(state.results) > self.results_at_last_check:
-            self.results_at_last_check = len(state.results)
-            error = self.stopping.check(self.planner.model(state), len(state.results))
+        elif run := self._next_in_queue():
+            self.queue.remove(run)
+            self.running[self.workers.submit(run.x, self.planner.seed_of(run))] = run
+        elif self.stopping.is_set and self._is_check_due():
+            self.worth_at_last_check = state.cost(state.results)
+            error = self.stopping.check(self.planner.model(state), self.worth_at_last_check)
             bar.set_postfix_str(f"expected error {error:.2%}")
         else:
-            room = self.budget - state.num_evaluations - len(self.running)
-            self.queue = self.ask(min(room, idle)).tolist()
+            self.queue = self.ask(Batch.for_run(state, idle, self._room(), not self.batch_size))
+
+    def _is_check_due(self) -> bool:
+        """After the start, and then whenever new results are worth a run of the last level."""
+        state = self.journal.state
+        is_new = state.cost(state.results) >= self.worth_at_last_check + 1 - COST_ROUNDING
+        return is_new and self.planner.is_past_start(state)
 
     def _num_idle(self) -> int:
         return (self.batch_size or self.workers.count()) - len(self.running)
 
     def _collect(self, future: Future[Outcome], keep_failure: bool = True) -> None:
-        point, outcome = self.running[future], self.workers.outcome(future)
+        run, outcome = self.running[future], self.workers.outcome(future)
         values = outcome.values or [math.nan] * len(self.noise)
         if outcome.error is None and not all(map(math.isfinite, values)):
-            error = ValueError(f"The simulator returned {values} at {point}.")
+            error = ValueError(f"The simulator returned {values} at {run.x}.")
             outcome = failed(error)._replace(extras=outcome.extras)
         if outcome.error is not None:
             if not keep_failure:
@@ -137,8 +164,10 @@ class Runner:
             if self.workers.are_parallel:
                 # Ctrl-C also kills the simulator's programs. Give our own signal time to arrive.
                 time.sleep(GRACE_SECONDS)
-        run = self._pending_at(point) or Run(0, point)
-        self.journal.record([run.finished(values, self.noise, outcome.reason, outcome.extras)])
+        seeds = {SEED: self.planner.seed_of(run)} if self.workers.takes_seed else {}
+        extras = (outcome.extras or {}) | seeds
+        run = run if self._is_pending(run) else Run(0, run.x)
+        self.journal.record([run.finished(values, self.noise, outcome.reason, extras)])
         del self.running[future]
         if outcome.error is not None:
             self.errors.append(outcome.error)
@@ -146,8 +175,8 @@ class Runner:
         elif self.failures_in_a_row < self.max_failures:
             self.failures_in_a_row = 0
 
-    def _pending_at(self, point: list[float]) -> Run | None:
-        return next((run for run in self.journal.state.waiting if run.x == point), None)
+    def _is_pending(self, run: Run) -> bool:
+        return any(other.number == run.number for other in self.journal.state.waiting)
 
     def _collect_the_rest(self) -> None:
         """After an error, wait for the runs under way and keep their results."""
@@ -170,7 +199,7 @@ class Runner:
                 future.exception()  # waits, and Ctrl-C may cut that short
             # A worker that got the signal too holds its interrupt in its future.
             with suppress(Exception, CancelledError, KeyboardInterrupt, SystemExit):
-                if self._pending_at(self.running[future]):
+                if self._is_pending(self.running[future]):
                     self._collect(future, keep_failures)
         if self.journal.path is not None:
             with suppress(Exception):
@@ -196,6 +225,13 @@ class Runner:
                 f"{len(self.errors)} evaluation(s) failed; see `study.failures`. The last: "
                 f"{self.errors[-1]!r}"
             )
-        reason = "tolerance" if self.stopping.is_met else "budget"
+        reason = (
+            "tolerance" if self.stopping.is_met else "limit" if self._has_budget() else "budget"
+        )
         expected_error = self.stopping.expected_error()
         return RunReport(reason, state.num_evaluations, len(self.errors), expected_error)
+
+
+def _shown(cost: float) -> float:
+    """A cost for the progress bar, which would print every digit."""
+    return round(cost) if cost % 1 == 0 else round(cost, 2)

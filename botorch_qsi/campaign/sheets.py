@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from botorch_qsi.campaign.filled_table import FilledTable, column_name
 from botorch_qsi.campaign.state import Run, State
-from botorch_qsi.problem.calling import keywords_at
+from botorch_qsi.problem.calling import SEED, keywords_at
 from botorch_qsi.problem.diagnostics import check_units
 from botorch_qsi.tables.sources import EmptyTableError
 from botorch_qsi.tables.writing import write_table
@@ -54,7 +54,10 @@ def _with_extras(frame: pd.DataFrame, runs: list[Run]) -> pd.DataFrame:
         f"{key}_result" if key in frame else key: [run.extras.get(key) for run in runs]
         for key in keys
     }
-    return pd.concat([frame, pd.DataFrame(extras)], axis=1) if extras else frame
+    further = pd.DataFrame(extras)
+    if None in extras.get(SEED, ()):  # beside a gap, pandas would turn the seeds into floats
+        further[SEED] = pd.Series(extras[SEED], dtype=object)
+    return pd.concat([frame, further], axis=1) if extras else frame
 
 
 def write(state: State, runs: list[Run], path: Path) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
@@ -31,7 +31,11 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """One evaluation. It has outputs `y`, or the `reason` why it has none, or else is pending."""
+    """One evaluation. It has outputs `y`, or the `reason` why it has none, or else is pending.
+
+    A pending run's `extras` hold its seed, if it has one. In a stochastic problem, `table` counts
+    the tables of old data, and says in which one the run came.
+    """
 
     number: int
     x: list[float]
@@ -39,6 +43,7 @@ class Run:
     noise: list[float] | None = None
     reason: str | None = None
     extras: dict[str, Any] = field(default_factory=dict)
+    table: int | None = None
 
     @property
     def is_pending(self) -> bool:
@@ -79,6 +84,22 @@ class State:
         """The number of finished runs, failed ones included."""
         return len(self.runs) - len(self.waiting)
 
+    @cached_property
+    def spent(self) -> float:
+        """What the finished runs cost, failed ones included."""
+        return self.cost([*self.results, *self.failures])
+
+    @cached_property
+    def supports_a_model(self) -> bool:
+        """Whether there are two results at the last level."""
+        return int(self.problem.space.is_last_level(self.points(self.results)).sum()) >= 2
+
+    def cost(self, runs: Collection[Run | Failure]) -> float:
+        """Of these runs, in runs of the last level."""
+        if self.problem.fidelity is None:
+            return float(len(runs))
+        return math.fsum(self.problem.cost(self.points(runs)).tolist())
+
     @property
     def crashes_in_a_row(self) -> int:
         """How many runs have failed since the last result."""
@@ -102,7 +123,8 @@ class State:
     def find_pending(self, X: Tensor) -> list[Run | None]:
         """For each point, the pending run that it answers. None is answered twice."""
         found: list[Run | None] = [None] * len(X)
-        gaps = self.problem.space.distances(X, self.points(self.waiting))
+        gaps = self.problem.space.distances(X, pending := self.points(self.waiting))
+        gaps[self.problem.cost(X)[:, None] != self.problem.cost(pending)] = math.inf
         for row in (gaps <= SAME_POINT).any(-1).nonzero()[:, 0].tolist():
             if gaps[row].min() <= SAME_POINT:
                 found[row] = self.waiting[column := int(gaps[row].argmin())]
@@ -166,4 +188,5 @@ def _read_run(record: dict[str, Any], problem: QSIProblem) -> Run:
         run = replace(run, y=y[0].tolist(), noise=noise[0].tolist())
     elif "reason" in record:
         run = replace(run, reason=str(record["reason"]))
-    return replace(run, extras=dict(record.get("extras", {})))
+    table = as_count(record["table"], "table") if "table" in record else None
+    return replace(run, extras=dict(record.get("extras", {})), table=table)

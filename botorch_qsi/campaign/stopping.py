@@ -49,7 +49,7 @@ class StoppingRule:
                 "One fixed design has no set for `tolerance`. Use `relative_tolerance`."
             )
         self._num_low = 0
-        self._settled: tuple[int, Tensor] | None = None  # since how many results, and at which τ
+        self._settled: tuple[float, Tensor] | None = None  # since how many runs, and at which τ
         self._estimate: QuantileSetEstimate | None = None
 
     @property
@@ -60,14 +60,17 @@ class StoppingRule:
     def is_met(self) -> bool:
         return self._num_low >= _CHECKS_IN_A_ROW
 
-    def check(self, model: Surrogate, num_results: int) -> float:
-        """Take note of a new model. Returns its expected error, roughly if that is still large."""
+    def check(self, model: Surrogate, worth: float) -> float:
+        """Take note of a new model. Returns its expected error, roughly if that is still large.
+
+        `worth` is what its results cost, in runs of the last level.
+        """
         self._estimate = estimate = QuantileSetEstimate(model, self._problem)
         is_trusted, estimate.doubts = not estimate.doubts, []  # they only put off the stop
         tau = estimate.tau_posterior
         if not self._problem.design_dim:
             error = tau.relative_error()
-            is_low = self._is_final(tau, is_trusted and self._allows(1.0, error), num_results)
+            is_low = self._is_final(tau, is_trusted and self._allows(1.0, error), worth)
             self._num_low = self._num_low + 1 if is_low else 0
             return error
         rough = DesignSample.rough(tau, self._objective)
@@ -82,7 +85,7 @@ class StoppingRule:
                 designs = DesignSample(tau, objective=self._objective)
                 volume, error = designs.volume(), designs.expected_error
                 # An empty set's error is a share of the box too, and so is low from the start.
-                is_early = not volume and num_results < _RUNS_PER_INPUT * self._problem.dim
+                is_early = not volume and worth < _RUNS_PER_INPUT * self._problem.dim
                 is_low = self._allows(volume, error) and not is_early
         self._num_low = self._num_low + 1 if is_low else 0
         return error
@@ -95,7 +98,7 @@ class StoppingRule:
             return self._estimate.relative_error()
         return DesignSample(self._estimate.tau_posterior, objective=self._objective).expected_error
 
-    def _is_final(self, tau: TauPosterior, is_narrow: bool, num_results: int) -> bool:
+    def _is_final(self, tau: TauPosterior, is_narrow: bool, worth: float) -> bool:
         """Whether one fixed design's τ is settled, and a second failure region was looked for."""
         means = tau.mean(self._problem.design_points(1))[0].clamp_min(NEGLIGIBLE_TAU)
         if not is_narrow or not _is_borne_out(tau, means):
@@ -105,10 +108,11 @@ class StoppingRule:
         if self._settled is None or not self._allows(
             1.0, (self._settled[1] / means - 1).abs().max().item()
         ):
-            self._settled, self._num_low = (num_results, means), 0
-        return num_results >= _RUNS_TO_EXPLORE + 2 * self._problem.dim and (
-            num_results >= self._settled[0] + _MAX_WAIT
-            or RegionSearch(tau.predictive, means).is_done(tau.predictive.train_X)
+            self._settled, self._num_low = (worth, means), 0
+        X = tau.predictive.train_X
+        return worth >= _RUNS_TO_EXPLORE + 2 * self._problem.dim and (
+            worth >= self._settled[0] + _MAX_WAIT
+            or RegionSearch(tau.predictive, means).is_done(X[self._problem.space.is_last_level(X)])
         )
 
     def _allows(self, volume: float, error: float) -> bool:

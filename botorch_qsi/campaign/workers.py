@@ -12,9 +12,19 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import cycle
 from typing import Any, Protocol
 
+import torch
+
+from botorch_qsi.campaign.batch import at_level, level_costs
 from botorch_qsi.campaign.evaluation import Caller, Outcome, Outputs, evaluate, failed
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.calling import call_at, keywords_at, uses_keywords
+from botorch_qsi.problem.calling import (
+    MAX_SEED,
+    SEED,
+    call_at,
+    keywords_at,
+    takes_seed,
+    uses_keywords,
+)
 from botorch_qsi.simulators import ExternalSimulator
 from botorch_qsi.simulators.process import GRACE_SECONDS, end_programs, ending_on_sigterm, new_tag
 from botorch_qsi.utils.limits import MAX_BATCH
@@ -38,8 +48,14 @@ class Workers:
         executor: Executor | DaskClient | None,
     ) -> None:
         uses_keywords(problem, simulator)
+        self.takes_seed = takes_seed(problem, simulator)
         if isinstance(simulator, ExternalSimulator):
-            simulator.check_values(_typical_runs(problem))
+            simulator.check_values(
+                [
+                    run | {SEED: MAX_SEED} if self.takes_seed else run
+                    for run in _typical_runs(problem)
+                ]
+            )
         if executor is not None and hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
@@ -62,9 +78,10 @@ class Workers:
             count = getattr(self._executor, "_max_workers", None) or os.cpu_count()
         return min(count or 1, MAX_BATCH)
 
-    def submit(self, point: list[float]) -> Future[Outcome]:
+    def submit(self, point: list[float], seed: int) -> Future[Outcome]:
         """Start a run. Without an executor, it is done when this returns."""
-        arguments = call_at(self._problem, self._simulator, point), self._outputs, self._caller
+        call = call_at(self._problem, self._simulator, point, seed)
+        arguments = call, self._outputs, self._caller
         if self._executor is not None:
             return self._executor.submit(evaluate, *arguments)
         future: Future[Outcome] = Future()
@@ -112,7 +129,10 @@ def _typical_runs(problem: QSIProblem) -> list[dict[str, Any]]:
     """The simulator's keywords at points that are spread over the problem."""
     designs = problem.design_points(_NUM_TYPICAL_RUNS).tolist()
     uncertain = cycle(problem.uncertain_points(_NUM_TYPICAL_RUNS).tolist())  # scenarios may be few
-    return [keywords_at(problem, x + s) for x, s in zip(designs, uncertain, strict=False)]
+    rows = [x + s for x, s in zip(designs, uncertain, strict=False)]
+    X = problem.space.at_last_level(problem.bounds.new_tensor(rows))
+    X = torch.cat([at_level(problem, X, level) for level in range(len(level_costs(problem)))])
+    return [keywords_at(problem, row) for row in X.tolist()]
 
 
 def _would_miss_ctrl_c() -> bool:

@@ -21,6 +21,9 @@ from botorch_qsi.utils.checks import as_tensor
 from botorch_qsi.utils.labels import by_name, columns_of, suggest
 from botorch_qsi.utils.points import sobol
 
+SEED = "seed"  # the keyword, the mark and the column of a stochastic simulator's random seed
+MAX_SEED = 2**31 - 2  # seeds from 1 to this suit any generator, also in Fortran or C
+ONLY_IF_STOCHASTIC = " Runs get a seed only if the problem has `stochastic=True`."
 _LARGEST = 1e150  # stands for an infinite cost or constraint; its square is still finite
 _PROBE_SIZES = (5, 7)  # two numbers of designs, so that no wrong shape fits by chance
 _TENSOR_NAMES = {"x", "X"}  # an argument so named may be the designs, whatever else has the name
@@ -44,24 +47,51 @@ def _plain_values(inputs: Sequence[Input], values: list[float]) -> dict[str, flo
     return {entry.name: entry.plain(value) for entry, value in zip(inputs, values, strict=False)}
 
 
+def has_seeds(problem: Problem) -> bool:
+    """Whether each run has a seed: the problem is stochastic, and has no other use for the name."""
+    inputs = (entry.name for entry in problem.space.inputs)
+    return problem.stochastic and SEED not in {*inputs, *problem.constants, *problem.output_names}
+
+
+def draw_seed(*keys: int) -> int:
+    """A run's seed: the same for the same keys, and with none, a fresh one."""
+    return int(np.random.default_rng(keys or None).integers(1, MAX_SEED, endpoint=True))
+
+
+def takes_seed(problem: Problem, simulator: Callable[..., Any]) -> bool:
+    """Whether runs have seeds, and the simulator asks for one by name."""
+    if not has_seeds(problem):
+        return False
+    if has_mark := getattr(simulator, "has_mark", None):
+        return bool(has_mark(SEED))
+    function = simulator.forward if isinstance(simulator, torch.nn.Module) else simulator
+    try:
+        parameter = inspect.signature(function).parameters.get(SEED)
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and parameter.kind is not parameter.VAR_KEYWORD
+
+
 def call_at(
-    problem: Problem, simulator: Callable[..., Any], point: list[float]
+    problem: Problem, simulator: Callable[..., Any], point: list[float], seed: int | None = None
 ) -> Callable[[], Any]:
-    """One run, ready to be called here or in a worker."""
+    """One run, ready to be called here or in a worker. If it needs a seed, any is fresh."""
+    seeds = {SEED: seed or draw_seed()} if takes_seed(problem, simulator) else {}
     if uses_keywords(problem, simulator):
-        return partial(simulator, **keywords_at(problem, point))
-    return partial(_with_tensor, simulator, point)
+        return partial(simulator, **keywords_at(problem, point), **seeds)
+    return partial(_with_tensor, simulator, point, **seeds)
 
 
-def _with_tensor(simulator: Callable[..., Any], point: list[float]) -> Any:
-    return simulator(torch.tensor([point], dtype=torch.double))
+def _with_tensor(simulator: Callable[..., Any], point: list[float], **seeds: int) -> Any:
+    return simulator(torch.tensor([point], dtype=torch.double), **seeds)
 
 
 def uses_keywords(problem: Problem, simulator: Callable[..., Any]) -> bool:
     """Whether the simulator takes keywords. One that cannot take the problem's is refused."""
     if not callable(simulator):
         raise ValueError(f"`simulator` must be callable, not a {type(simulator).__name__}.")
-    names = [*(entry.name for entry in problem.space.built_inputs), *problem.constants]
+    seeds = {SEED: None} if takes_seed(problem, simulator) else {}
+    names = [*(entry.name for entry in problem.space.built_inputs), *problem.constants, *seeds]
     if check := getattr(simulator, "check_names", None):
         check(names, problem.output_names if problem.has_output_names else None)
     if isinstance(simulator, torch.nn.Module):
@@ -70,10 +100,12 @@ def uses_keywords(problem: Problem, simulator: Callable[..., Any]) -> bool:
         signature = inspect.signature(simulator)
     except (TypeError, ValueError):
         return problem.takes_keywords
-    if not problem.takes_keywords and _refusal(signature, None) is None:
+    if not problem.takes_keywords and _refusal(signature, None, **seeds) is None:
         return False
     if refusal := _refusal(signature, **dict.fromkeys(names)):
         hints = "".join(suggest(key, names) for key in signature.parameters if key not in names)
+        if SEED in signature.parameters and SEED not in names:
+            hints += ONLY_IF_STOCHASTIC
         raise ValueError(f"`simulator` must take the keywords {names}, but: {refusal}.{hints}")
     return True
 
@@ -120,7 +152,8 @@ def further_results(problem: Problem, results: Any, n: int) -> list[dict[str, An
             with suppress(ValueError):  # raised by anything but a number for each result
                 values = as_tensor(column, "", finite=False).flatten().tolist()
                 for extras, value in list(zip(kept, values, strict=True)):
-                    extras[str(label)] = as_plain(value)
+                    is_seed = label == SEED and value % 1 == 0
+                    extras[str(label)] = int(value) if is_seed else as_plain(value)
     return kept
 
 

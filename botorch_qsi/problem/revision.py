@@ -83,6 +83,11 @@ def _built_values(
     given, inputs = keywords_at(old, x), {entry.name: entry for entry in new.space.built_inputs}
     units = {entry.name: entry.unit for entry in old.space.built_inputs}
     built = dict.fromkeys(inputs, math.nan)
+    if (fidelity := new.space.fidelity) is not None:
+        # Runs from before there were levels are of the one that the answer is about.
+        level = given.setdefault(fidelity.name, fidelity.plain(fidelity.values[-1].item()))
+        if not any(_is_same(level, stated) for stated in fidelity.stated):
+            causes.setdefault(fidelity.name, f"was {level!r} in a run, which is not a level.")
     for name in given | inputs | new.constants:
         value, entry, reason = given.get(name), inputs.get(name), None
         if value is None:

@@ -35,7 +35,8 @@ class ExternalSimulator:
         command: The program and its arguments, as a list of words. They may hold marks too.
         templates: Files and folders that are copied into the run's folder, where they keep their
             places. Each `{{name}}` is replaced by that input's value at full precision, and each
-            `{{name:8.3f}}` by its value in that format. Binary files are copied untouched.
+            `{{name:8.3f}}` by its value in that format. Binary files are copied untouched. In a
+            stochastic problem, `{{seed}}` is a fresh integer for each run.
         outputs: For each output, a regular expression whose one group is the number. If it
             matches several times, the last match counts.
         output_file: The file in the run's folder to search, in place of standard output. Only
@@ -89,6 +90,10 @@ class ExternalSimulator:
                 f"and no word of the command has a mark such as {Mark(unmarked[0], '')}."
             )
             self._warned_of.update(unmarked)
+
+    def has_mark(self, name: str) -> bool:
+        """Whether a template or a word of the command has a mark of this name."""
+        return any(text.has_mark(name) for text in [*self._words(), *self._case.texts])
 
     def check_values(self, runs: Sequence[Mapping[str, Value]]) -> None:
         """Try the marks' formats on typical runs. Refuse one that fails; warn of a coarse one."""

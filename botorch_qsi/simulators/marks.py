@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from botorch_qsi.problem.calling import ONLY_IF_STOCHASTIC, SEED
 from botorch_qsi.simulators.errors import SetupError
 from botorch_qsi.utils.labels import suggest
 
@@ -78,6 +79,9 @@ class MarkedText:
     def has_marks(self) -> bool:
         return bool(self._bodies)
 
+    def has_mark(self, name: str) -> bool:
+        return any(name in (body, body.rpartition(":")[0].rstrip()) for body in self._bodies)
+
     def marks(self, names: Collection[str]) -> list[Mark]:
         """The distinct marks. One that is of none of these inputs is refused."""
         return [self._parse(body, names) for body in self._bodies]
@@ -94,6 +98,7 @@ class MarkedText:
         name, _, form = body.rpartition(":") if ":" in body else (body, "", "")
         if (name := name.rstrip()) not in names:
             hint = suggest(name, names) or ' For a literal {{, write {{"{{"}}.'
+            hint = ONLY_IF_STOCHASTIC if name == SEED else hint
             raise SetupError(
                 f"`{self.source}` names {name!r}, which is not one of {list(names)}.{hint}"
             )

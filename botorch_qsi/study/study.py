@@ -28,22 +28,33 @@ class Study(Campaign):
             told without their own.
         num_initial: The size of the space-filling start, told data included. By default it is
             2 to 3 times the number of inputs, or 10 times with `family="paper"`; and at least twice
-            the number of names of any category.
+            the number of names of any category. A stochastic problem gets 10 for each input, and at
+            least 30. With a fidelity it counts runs at all levels, most of them coarse.
         clipping: Whether results that tie at an extreme only bound the output, as in
             `fit_surrogate`.
     """
 
     def summary(self) -> str:
         """The runs so far, the answer and how far to trust it, in a few lines."""
-        num_results = len(self.train_X)
+        problem, state = self.problem, self._state
         lines = [
-            wording.question(self.problem),
-            f"{num_results} results, {len(self.failures)} crashed, {len(self.pending_X)} pending.",
+            wording.question(problem),
+            f"{len(state.results)} results, {len(state.failures)} crashed, "
+            f"{len(state.waiting)} pending.",
         ]
-        if self.problem.space.lacks_constraint:
+        if (fidelity := problem.fidelity) is not None:
+            levels = fidelity.index(self.train_X[:, -1]).tolist()
+            counts = (f"{levels.count(i)} at {level}" for i, level in enumerate(fidelity.stated))
+            lines[-1] += (
+                f" By {fidelity.name}, the results are {', '.join(counts)}. All runs cost as much "
+                f"as {self.spent:.4g} at the last level."
+            )
+        if problem.space.lacks_constraint:
             lines.append(ASK_AGAIN)
-        elif num_results > 1:
+        elif state.supports_a_model:
             lines.append(self.estimate().summary())
+        elif fidelity is not None:
+            lines.append("There is no answer yet: it needs 2 results at the last level.")
         return "\n".join(lines)
 
     def report(self, path: PathLike, **options: Any) -> Path:
