@@ -188,7 +188,7 @@ def test_version_2_opens_whole_and_goes_on(tmp_path):
     assert study.train_X.tolist() == [run["x"] for run in saved["runs"][:10]]
     assert study.train_Y.tolist() == [run["y"] for run in saved["runs"][:10]]
     study.save()
-    assert holds(json.loads(Path(path).read_text()), saved | {"version": 3})
+    assert holds(json.loads(Path(path).read_text()), saved | {"version": 4})
     assert frame["status"].tolist()[-2:] == ["crashed", "pending"]
     assert frame["ribs_seen"][:10].tolist() == frame["ribs"][:10].tolist()
     assert study.run(plate_simulator, 13).num_evaluations == 13
@@ -199,7 +199,7 @@ def test_version_3_opens_whole_and_goes_on(tmp_path):
     saved, study = json.loads(path.read_text()), Study.open(path, beam(), seed=3, clipping=False)
     torch.testing.assert_close(study.train_Y, study.problem.evaluate(beam_simulator, study.train_X))
     study.save()
-    assert holds(json.loads(path.read_text()), saved)
+    assert holds(json.loads(path.read_text()), saved | {"version": 4})
     assert study.to_frame()["status"].tolist()[-2:] == ["crashed", "pending"]
     assert study.run(beam_simulator, 13).num_evaluations == 13
 

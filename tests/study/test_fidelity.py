@@ -115,7 +115,7 @@ def test_a_revision_adds_levels_and_changes_costs(tmp_path):
     assert points(study, "fine") == points(study, "coarse")
     assert Study.open(path, rod({"coarse": 1, "fine": 2}), revise=True).spent == 9
     for levels in ({"rough": 1, "fine": 2}, {8: 1, 64: 2}):
-        with pytest.raises(ValueError, match="'mesh' was 'coarse'|'mesh' was 'fine'"):
+        with pytest.raises(ValueError, match=r"'mesh' was '(coarse|fine)'"):
             Study.open(path, rod(levels), revise=True)
 
 
