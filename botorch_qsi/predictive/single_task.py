@@ -93,9 +93,6 @@ class PriorLatent(Kriging):
         )
         super().__init__(kernel, general.train_X, targets, noise, 0.0, 0.0, inputs)
 
-    def mean(self, X: Tensor) -> Tensor:
-        return self._mean_in_chunks(self.inputs(X))
-
     def noise(self, X: Tensor) -> Tensor:
         if type(self._general.model.likelihood) is likelihoods.GaussianLikelihood:
             return self.train_noise.mean().expand(X.shape[:-1])

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numba.extending
+import numpy as np
 import torch
 
 # Reassociation stays off: results must not depend on how a loop is cut into vectors.
@@ -34,6 +35,11 @@ def compile_loop(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def as_arrays(*tensors: torch.Tensor) -> list[np.ndarray]:
+    """The tensors as a loop takes them: contiguous, and without gradients."""
+    return [tensor.contiguous().numpy(force=True) for tensor in tensors]
 
 
 def run_in_threads(loop: Callable[..., None], size: int, work: int, *arguments: Any) -> None:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 # Matérn_nu(r) = (1 + a t + b t²) exp(-t), with t = sqrt(2 nu) r. These are (a, b).
 _POLYNOMIALS = {0.5: (0, 0), 1.5: (1, 0), 2.5: (1, 1 / 3)}
-_SHORT_ROW = 32  # points, below which a compiled loop is too short to gain from SIMD
+_FEW_POINTS = 8  # fewer do not fill a vector of the compiled loop
+_NO_WEIGHTS, _NO_MATRIX = torch.empty(0, dtype=torch.double), torch.empty(0, 0, dtype=torch.double)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +42,30 @@ class Kernel:
     def diagonal(self, A: Tensor) -> Tensor:
         """The variance at `... x d` points."""
         stationary = self.variances.sum().expand(A.shape[:-1])
-        return stationary if self.trend is None else stationary + basis(A).square() @ self.trend
+        if self.trend is None:
+            return stationary
+        (linear, quadratic), squares = self.trend.chunk(2), A * A
+        return stationary + squares @ linear + (squares * squares) @ quadratic
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """The `... x a x b` covariance of `... x a x d` and `... x b x d` points."""
         if A.shape[:-2] != B.shape[:-2] or A.requires_grad or B.requires_grad:
             return self.differentiable(A, B)
-        if B.shape[-2] < min(A.shape[-2], _SHORT_ROW):
-            return self(B, A).mT  # the loop vectorises along its second argument
-        out = self._trend_between(A, B)
-        self.add(A, B, A.new_ones(A.shape[-2]), out)
-        return out
+        if A.shape[-2] < min(B.shape[-2], _FEW_POINTS):
+            return self(B, A).mT  # the loop vectorises along the first argument
+        return self._compiled(B, A, B.shape[-2])
+
+    def weighted_sum(self, A: Tensor, B: Tensor, weights: Tensor) -> Tensor:
+        """`weights @ self(A, B)` for `a x d` and `b x d` points, without the covariances."""
+        return self._compiled(A, B, 1, weights=weights)[:, 0]
+
+    def projected(self, A: Tensor, B: Tensor, matrix: Tensor, first: int) -> tuple[Tensor, Tensor]:
+        """Likewise the columns `first:` of `self(B, A) @ matrix.T`, for a lower triangular matrix.
+
+        Also the sum of the squares in its first a columns. `matrix` has a multiple of 4 rows.
+        """
+        results = self._compiled(A, B, len(matrix) + 1 - first, matrix=matrix)
+        return results[:, :-1], results[:, -1]
 
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
         """The same covariance in plain torch, for broadcasting and gradients."""
@@ -75,16 +89,25 @@ class Kernel:
             return A.new_zeros(*A.shape[:-1], B.shape[-2])
         return (basis(A) * self.trend) @ basis(B).mT
 
-    def add(self, A: Tensor, B: Tensor, weights: Tensor, out: Tensor) -> None:
-        """Add the weighted stationary terms to `out`. If it has one row, sum over A's."""
-        from botorch_qsi.models.gp.kernel_loops import TILE, add_pairs
-        from botorch_qsi.utils.compiled import run_in_threads
+    def _compiled(
+        self,
+        A: Tensor,
+        B: Tensor,
+        width: int,
+        weights: Tensor = _NO_WEIGHTS,
+        matrix: Tensor = _NO_MATRIX,
+    ) -> Tensor:
+        from botorch_qsi.models.gp.posterior_loops import WIDTH, fill_covariances
+        from botorch_qsi.utils.compiled import as_arrays, run_in_threads
 
-        count = math.prod(A.shape[:-2])
-        A, B, out = (t.reshape(count, *t.shape[-2:]) for t in (A, B.mT, out))
-        arrays = [t.contiguous().numpy() for t in (A, B, weights, self.rates, self.variances)]
-        size, work = count * math.ceil(B.shape[-1] / TILE), 4 * count * A.shape[1] * B.shape[-1]
-        run_in_threads(add_pairs, size, work, *arrays, float(self.nu), out.numpy())
+        count, out = math.prod(A.shape[:-2]), A.new_empty(*B.shape[:-1], width)
+        trend = _NO_WEIGHTS if self.trend is None else self.trend
+        arrays = as_arrays(A, B.mT, out, weights, matrix, self.rates, self.variances, trend)
+        a, b, results = (array.reshape(count, *array.shape[-2:]) for array in arrays[:3])
+        size = count * -(-b.shape[-1] // WIDTH)
+        work = count * a.shape[1] * b.shape[-1] * (4 + len(matrix) // 32)
+        run_in_threads(fill_covariances, size, work, a, b, *arrays[3:], float(self.nu), results)
+        return out
 
 
 def basis(A: Tensor) -> Tensor:

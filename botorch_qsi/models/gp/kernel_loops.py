@@ -1,12 +1,10 @@
-"""Compiled Matérn correlations. `Kernel` is their plain face; its torch version is the oracle."""
+"""The Matérn correlations among the runs and their derivatives, compiled for the likelihood."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from botorch_qsi.utils.compiled import compile_loop, inline
-
-TILE, SUM_TILE = 256, 128  # points at a time, whose distances stay in the processor's cache
 
 
 @inline
@@ -91,60 +89,3 @@ def correlate(
                 value[j], slope[j] = _correlation(squares[j], nu), _slope(squares[j], nu)
             for j in range(i):
                 values[term, j, i], slopes[term, j, i] = value[j], slope[j]
-
-
-@compile_loop
-def add_pairs(
-    start: int,
-    stop: int,
-    A: np.ndarray,
-    B: np.ndarray,
-    weights: np.ndarray,
-    rates: np.ndarray,
-    variances: np.ndarray,
-    nu: float,
-    out: np.ndarray,
-) -> None:
-    """Add the weighted covariances between the rows of A and the columns of B to `out`.
-
-    A is k x a x d, B is k x d x b, and `out` is k x a x b; or k x 1 x b, to sum over A's rows.
-    `start` and `stop` count tiles of B's columns, which are small enough to stay in the cache.
-    """
-    num_tiles, room = -(-B.shape[2] // TILE), np.empty(TILE)
-    for piece in range(start, stop):
-        k, first = piece // num_tiles, piece % num_tiles * TILE
-        squares = room[: min(TILE, B.shape[2] - first)]
-        for i in range(A.shape[1]):
-            row = out[k, min(i, out.shape[1] - 1), first : first + len(squares)]
-            for term in range(len(variances)):
-                _fill_squares(squares, A[k, i], B[k], first, rates[term])
-                weight = weights[i] * variances[term]
-                for j in range(len(squares)):
-                    row[j] += weight * _correlation(squares[j], nu)
-
-
-@compile_loop
-def add_sums(
-    start: int,
-    stop: int,
-    A: np.ndarray,
-    B: np.ndarray,
-    weights: np.ndarray,
-    nu: float,
-    out: np.ndarray,
-) -> None:
-    """Add one term's weighted correlations to `out`, where A @ B.T are the squared distances.
-
-    A mean, unlike a variance, can spare the digits that this matrix product loses.
-    """
-    for piece in range(start, stop):
-        row = out[piece * SUM_TILE : (piece + 1) * SUM_TILE]
-        squares = np.dot(A, B[piece * SUM_TILE : (piece + 1) * SUM_TILE].T)
-        for i in range(len(A)):
-            distances, weight = squares[i], weights[i]
-            if nu > 3:
-                for j in range(len(row)):
-                    row[j] += weight * _decay(distances[j] / 2)
-            else:
-                for j in range(len(row)):
-                    row[j] += weight * _correlation(abs(distances[j]), nu)

@@ -24,7 +24,6 @@ from botorch_qsi.models.gp.propagation import stand_ins
 from botorch_qsi.utils.points import in_chunks
 
 _ROUNDING = 1e-14  # of the prior variance: a posterior one below this is rounding error
-_BAND = 96  # the fewest rows for which a product of its own is worth the call
 # Times p (1 - p) for each side. Two sides at even odds then remove 2/π of the variance, as the
 # sign of a Gaussian does.
 _WORTH_OF_A_SIDE = 1.25
@@ -111,19 +110,41 @@ class Kriging(Latent):
     def _project(self, prior: Tensor) -> Tensor:
         """`... x (n + 1) x a` projections, from the `... x n x a` covariance with the data."""
         shortfall = self._level_deviation - self._level_weights @ prior
-        if prior.dim() > 2 or prior.requires_grad or self._inverse_root.requires_grad:
-            return torch.cat([self._inverse_root @ prior, shortfall], dim=-2)
-        n = len(prior)
-        projections = prior.new_empty(n + 1, prior.shape[1])
-        projections[n:] = shortfall
-        # A product by bands skips most zeros, and is faster than a triangular solve.
-        band = max(_BAND, n // 8)
-        for start in range(0, n, band):
-            stop = min(start + band, n)
-            torch.mm(
-                self._inverse_root[start:stop, :stop], prior[:stop], out=projections[start:stop]
-            )
-        return projections
+        return torch.cat([self._inverse_root @ prior, shortfall], dim=-2)
+
+    def _at(self, U: Tensor, with_projections: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, variances and `a x (n + 1)` projections at `a x k` coordinates."""
+        if self._plain is None or U.requires_grad or self._weights.requires_grad:
+            prior = self.kernel(self._U, U)
+            projections = self._project(prior)
+            return self._mean(U, prior), self._variance(U, projections), projections.T
+        (kernel, centres), n = self._plain, len(self._U)
+        first = 0 if with_projections else n
+        results, explained = kernel.projected(
+            centres, U[:, : centres.shape[1]], self._projector, first
+        )
+        shortfall = results[:, n - first].add_(self._level_deviation[0])
+        variance = (self.kernel.diagonal(U) - explained).addcmul_(shortfall, shortfall)
+        mean = results[:, n + 1 - first] + (self._level + self.kernel.offset(U))
+        return mean, variance.clamp_min_(self._floor), results[:, : n + 1 - first]
+
+    @cached_property
+    def _plain(self) -> tuple[Kernel, Tensor] | None:
+        """A kernel that the compiled loop can serve, and the runs as it sees them, if one will do.
+
+        A user's own kernel will not, nor one whose committee is split at some runs.
+        """
+        if not isinstance(self.kernel, Kernel) or self._U[:, self.kernel.rates.shape[1] :].any():
+            return None
+        return Kernel(**vars(self.kernel)), self._U[:, : self.kernel.rates.shape[1]].contiguous()
+
+    @cached_property
+    def _projector(self) -> Tensor:
+        """The rows that give a projection, then the mean, then 0s as the compiled loop needs."""
+        from botorch_qsi.models.gp.posterior_loops import ROWS
+
+        rows = torch.cat([self._inverse_root, -self._level_weights, self._weights.mT])
+        return torch.nn.functional.pad(rows, (0, 0, 0, -len(rows) % ROWS))
 
     def _mean(self, U: Tensor, prior: Tensor) -> Tensor:
         return self._level + (self._weights.mT @ prior)[..., 0, :] + self.kernel.offset(U)
@@ -133,18 +154,14 @@ class Kriging(Latent):
         return (self.kernel.diagonal(U) - explained).clamp_min(self._floor)
 
     def mean(self, X: Tensor) -> Tensor:
-        U, size = self.inputs(X), self.kernel.rates.shape[1]
-        if self._U[:, size:].any():  # a committee is split at some runs, which an expansion omits
-            return self._mean_in_chunks(U)
-        return self._expansion(U[:, :size]) + self.kernel.offset(U)
-
-    def _mean_in_chunks(self, U: Tensor) -> Tensor:
-        return in_chunks(lambda V: self._mean(V, self.kernel(self._U, V)), U, 2 * len(self._U))
+        U = self.inputs(X)
+        if self._expansion is None:
+            return in_chunks(lambda V: self._mean(V, self.kernel(self._U, V)), U, 2 * len(self._U))
+        return self._expansion(U[:, : self.kernel.rates.shape[1]]) + self.kernel.offset(U)
 
     @cached_property
-    def _expansion(self) -> Expansion:
-        plain, centres = Kernel(**vars(self.kernel)), self._U[:, : self.kernel.rates.shape[1]]
-        return Expansion(plain, centres, self._weights[:, 0], self._level.item())
+    def _expansion(self) -> Expansion | None:
+        return self._plain and Expansion(*self._plain, self._weights[:, 0], self._level.item())
 
     def aimed_at(self, limits: Tensor) -> Latent:
         if not isinstance(self.inputs, VotedCoordinates):
@@ -155,36 +172,36 @@ class Kriging(Latent):
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         def moments(U: Tensor) -> Tensor:
-            prior = self.kernel(self._U, U)
-            return torch.stack([self._mean(U, prior), self._variance(U, self._project(prior))], -1)
+            return torch.stack(self._at(U, with_projections=False)[:2], dim=-1)
 
-        cost = min(max(4 * len(self._U), 16), 1024)  # floats for each point, within sensible chunks
+        # Floats for each point, within sensible chunks. The compiled loop keeps no covariances.
+        cost = 64 if self._plain else min(max(4 * len(self._U), 16), 1024)
         mean, variance = in_chunks(moments, self.inputs(X), cost).unbind(-1)
         return mean, variance
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         U = self.inputs(X)
         if self.train_X.dim() == 2:
-            flat = self.kernel(self._U, U.reshape(-1, U.shape[-1]))
-            prior, projections = (
-                rows.reshape(len(rows), *X.shape[:-1]).movedim(0, -2)
-                for rows in (flat, self._project(flat))
-            )
+            mean, variance, flat = self._at(U.reshape(-1, U.shape[-1]), X.shape[-2] > 1)
+            mean = mean.view(X.shape[:-1])
+            if X.shape[-2] == 1:
+                return mean, variance.view(*mean.shape, 1)
+            projections = flat.unflatten(0, mean.shape).mT
         else:
             prior = self.kernel(self._U, U)
-            projections = self._project(prior)
+            mean, projections = self._mean(U, prior), self._project(prior)
         covariance = self.kernel(U, U) - (projections.mT * self._signs) @ projections
         variance = covariance.diagonal(dim1=-2, dim2=-1)
-        return self._mean(U, prior), covariance + torch.diag_embed((self._floor - variance).relu())
+        return mean, covariance + torch.diag_embed((self._floor - variance).relu())
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         U = self.inputs(B)
-        return self._covariance_with(U, self._project(self.kernel(self._U, U)), A)
+        return self._covariance_with(U, self._at(U)[2], A)
 
     def _covariance_with(self, U: Tensor, projections: Tensor, X: Tensor) -> Tensor:
         V = self.inputs(X)
-        signed = self._project(self.kernel(self._U, V)).T * self._signs
-        return self.kernel(V, U).addmm_(signed, projections, alpha=-1)
+        signed = self._at(V)[2] * self._signs
+        return self.kernel(V, U).addmm_(signed, projections.T, alpha=-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each observation, given all the others."""
@@ -209,17 +226,17 @@ class Kriging(Latent):
     def on_grid(self, points: Tensor) -> GridPosterior:
         shape, U = points.shape[:2], self.inputs(points)
         flat = U.flatten(0, 1)
-        prior = self.kernel(self._U, flat)
-        projections = self._project(prior)
+        mean, variance, projections = self._at(flat)
 
         def blocks(part: slice, stride: int = 1) -> Tensor:
-            block = projections.view(-1, *shape)[:, part].transpose(0, 1)
-            prior = self.kernel(U[part], U[part, ::stride].contiguous())
-            return prior.baddbmm_(block.mT * self._signs, block[..., ::stride], alpha=-1)
+            block = projections.unflatten(0, shape)[part]
+            shortfall, prior = block[..., -1:], self.kernel(U[part], U[part, ::stride])
+            prior.baddbmm_(block[..., :-1], block[:, ::stride, :-1].mT, alpha=-1)
+            return prior.addcmul_(shortfall, shortfall[:, ::stride].mT)
 
         return GridPosterior(
-            mean=self._mean(flat, prior).view(shape),
-            variance=self._variance(flat, projections).view(shape),
+            mean=mean.view(shape),
+            variance=variance.view(shape),
             blocks=blocks,
             covariance=lambda X: self._covariance_with(flat, projections, X).view(-1, *shape),
             rounding=10 * self._floor,
