@@ -10,7 +10,8 @@ import pandas as pd
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.regimes", description=__doc__)
 parser.add_argument(
-    "regime", choices=["small_sets", "rare", "tolerances", "decisions", "stopping", "categories"]
+    "regime",
+    choices=["small_sets", "rare", "tolerances", "decisions", "stopping", "categories", "windows"],
 )
 parser.add_argument("--cases", nargs="+", help="all by default")
 parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])

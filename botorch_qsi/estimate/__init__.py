@@ -2,5 +2,6 @@
 
 from botorch_qsi.estimate.chosen_design import ChosenDesign
 from botorch_qsi.estimate.estimate import QuantileSetEstimate
+from botorch_qsi.estimate.window import Window
 
-__all__ = ["ChosenDesign", "QuantileSetEstimate"]
+__all__ = ["ChosenDesign", "QuantileSetEstimate", "Window"]

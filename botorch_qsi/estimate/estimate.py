@@ -19,6 +19,8 @@ from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.queries import read_designs, read_one_design
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.estimate.volume import DesignSample
+from botorch_qsi.estimate.window import Window
+from botorch_qsi.estimate.window_fit import largest_window
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.over_designs.objective import Objective
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for
@@ -206,6 +208,26 @@ class QuantileSetEstimate:
         return decision.safest_design(
             self._of_many_designs(), Objective(self.problem, None, constraint)
         )
+
+    def window(self, confidence: float = 0.9, containing: Any = None) -> Window:
+        """The largest box whose designs are all in Γ at once, with this confidence.
+
+        That asks more than `contains(confidence=)`, which holds for one design at a time.
+
+        Args:
+            confidence: The least probability that no design in the box is outside Γ.
+            containing: A design that the box must hold: a dict, a row or a `ChosenDesign`.
+
+        Raises:
+            ValueError: If there is no such box. The message says how near it came.
+        """
+        tau, level = self._of_many_designs(), as_probability(confidence, "confidence")
+        anchor = (
+            None
+            if containing is None
+            else read_one_design(self.problem, containing, "containing")[0]
+        )
+        return largest_window(tau, level, anchor)
 
     def breakdown(self, x: Any = None) -> dict[str, float]:
         """For one design, the probability that each output breaks its limits.
