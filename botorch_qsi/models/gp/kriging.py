@@ -24,6 +24,7 @@ from botorch_qsi.models.gp.propagation import stand_ins
 from botorch_qsi.utils.points import in_chunks
 
 _ROUNDING = 1e-14  # of the prior variance: a posterior one below this is rounding error
+_BAND = 96  # the fewest rows for which a product of its own is worth the call
 # Times p (1 - p) for each side. Two sides at even odds then remove 2/π of the variance, as the
 # sign of a Gaussian does.
 _WORTH_OF_A_SIDE = 1.25
@@ -110,7 +111,19 @@ class Kriging(Latent):
     def _project(self, prior: Tensor) -> Tensor:
         """`... x (n + 1) x a` projections, from the `... x n x a` covariance with the data."""
         shortfall = self._level_deviation - self._level_weights @ prior
-        return torch.cat([self._inverse_root @ prior, shortfall], dim=-2)
+        if prior.dim() > 2 or prior.requires_grad or self._inverse_root.requires_grad:
+            return torch.cat([self._inverse_root @ prior, shortfall], dim=-2)
+        n = len(prior)
+        projections = prior.new_empty(n + 1, prior.shape[1])
+        projections[n:] = shortfall
+        # A product by bands skips most zeros, and is faster than a triangular solve.
+        band = max(_BAND, n // 8)
+        for start in range(0, n, band):
+            stop = min(start + band, n)
+            torch.mm(
+                self._inverse_root[start:stop, :stop], prior[:stop], out=projections[start:stop]
+            )
+        return projections
 
     def _at(self, U: Tensor, with_projections: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """The means, variances and `a x (n + 1)` projections at `a x k` coordinates."""
@@ -156,8 +169,11 @@ class Kriging(Latent):
     def mean(self, X: Tensor) -> Tensor:
         U = self.inputs(X)
         if self._expansion is None:
-            return in_chunks(lambda V: self._mean(V, self.kernel(self._U, V)), U, 2 * len(self._U))
+            return self._mean_in_chunks(U)
         return self._expansion(U[:, : self.kernel.rates.shape[1]]) + self.kernel.offset(U)
+
+    def _mean_in_chunks(self, U: Tensor) -> Tensor:
+        return in_chunks(lambda V: self._mean(V, self.kernel(self._U, V)), U, 2 * len(self._U))
 
     @cached_property
     def _expansion(self) -> Expansion | None:
