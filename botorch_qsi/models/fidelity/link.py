@@ -25,6 +25,7 @@ from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
 # A difference that no run has met may yet exist. With n runs, its deviation is this share of the
 # output's over n^1.5: 4% with 5 runs, and 0.2% with 40. Its ranges are short.
 _UNSEEN_SHARE, _UNSEEN_POWER, _UNSEEN_RANGE = 0.5, 1.5, 0.25
+_SHRINKAGE = 4  # a factor within two standard errors of 1 is taken as 1
 _DIFFERENCE_STEP = 0.05  # of the coarse prediction's spread
 
 Select = Callable[[Observations], Selection]
@@ -104,30 +105,31 @@ def members_of(data: Observations, selection: Selection, is_ignored: Tensor) -> 
     return levels
 
 
+def shared_scales(data: Observations, own: Warp, coarse: Warp) -> list[Warp]:
+    """The scales on which to link: the output itself, and one on which a factor is an offset."""
+    warps = data.likelihood.warps
+    logs = [warps.member("log", 0.0)] * ("log" in warps.tails)
+    bent = [warp for warp in (*logs, coarse, own) if data.may_warp and not warp.is_linear]
+    return [warps.member("none", 0.0), *bent[:1]]
+
+
+def _factor(z: Tensor, t: Tensor) -> float:
+    """The slope of z in t, drawn towards 1 as far as the runs allow (James and Stein's rule)."""
+    z, t = z - z.mean(), t - t.mean()
+    if len(z) < FEWEST_PAIRS or not t.any():
+        return 1.0
+    slope = (z @ t / (t @ t)).item()
+    variance = ((z - slope * t).square().sum() / (len(z) - 2) / (t @ t)).item()
+    return 1 + (slope - 1) * max(1 - _SHRINKAGE * variance / max((slope - 1) ** 2, 1e-300), 0.0)
+
+
 def linked_members(
-    data: Observations, own_warp: Warp, coarse: Coarse, select: Select, is_ignored: Tensor
+    data: Observations, warp: Warp, coarse: Coarse, select: Select, is_ignored: Tensor
 ) -> list[Level]:
-    """Models of the difference between some results and the level below."""
+    """Models of the difference between some results and the level below, on one scale."""
     rows, y, likelihood = data.rows, data.censoring.bounds, data.likelihood
-    warps = [likelihood.warps.member("none", 0.0)]
-    if data.may_warp:
-        logs = [likelihood.warps.member("log", 0.0)] * ("log" in likelihood.warps.tails)
-        warps += [warp for warp in (coarse.warp, own_warp, *logs) if not warp.is_linear]
-
-    def regress(warp: Warp) -> tuple[float, float]:
-        """The log of the error that a line in t leaves, in the user's units; and its slope."""
-        z, t = warp.to_latent(y[rows]), convert(coarse.means[rows], coarse.warp, warp)[0]
-        z, t = z - z.mean(), t - t.mean()
-        factor = (z @ t / (t @ t + 1e-300)).item() if len(rows) >= FEWEST_PAIRS else 1.0
-        error = (z - factor * t).std().clamp_min(1e-4 * z.std() + 1e-300)
-        return (error.log() - warp.log_slope(y[rows]).mean()).item(), factor
-
-    warp = min(warps, key=regress)
-    factor, z, (t, slopes) = (
-        regress(warp)[1],
-        warp.to_latent(y),
-        convert(coarse.means, coarse.warp, warp),
-    )
+    z, (t, slopes) = warp.to_latent(y), convert(coarse.means, coarse.warp, warp)
+    factor = _factor(z[rows], t[rows])
     scales = _WithCoarse(likelihood.runs.scales, convert(coarse.typical, coarse.warp, warp)[0])
     known = (data.variances + data.rounding) * (2 * warp.log_slope(y)).exp()
     X, bounds = (
@@ -145,7 +147,7 @@ def linked_members(
     size = len(rows)
     # From a density of the differences to one of the results; and Occam's factor for `factor`.
     extra = -(size - 1) * warp.log_slope(y[rows]).mean().item()
-    extra += math.log1p(size * (t[rows].std().item() / unit) ** 2) / 2
+    extra += (factor != 1) * math.log1p(size * (t[rows].std().item() / unit) ** 2) / 2
     unseen = _UNSEEN_SHARE * abs(factor) * scales.spread / size**_UNSEEN_POWER / unit
     step = torch.zeros_like(X[0])
     step[-1] = _DIFFERENCE_STEP * scales.spread

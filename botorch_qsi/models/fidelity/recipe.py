@@ -13,7 +13,13 @@ from torch import Tensor
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.averaging.weights import LEAST_RATIO, TEMPER, Share
 from botorch_qsi.models.fidelity.cokriging import Stack
-from botorch_qsi.models.fidelity.link import Coarse, Level, linked_members, members_of
+from botorch_qsi.models.fidelity.link import (
+    Coarse,
+    Level,
+    linked_members,
+    members_of,
+    shared_scales,
+)
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.reml import IGNORED
 from botorch_qsi.models.gp.structure import Fit
@@ -24,6 +30,7 @@ from botorch_qsi.problem.inputs.fidelity import Fidelity
 from botorch_qsi.utils.threads import one_blas_thread
 
 _MAX_MEMBERS = 2  # each holds all the coarse runs, and they differ only in the finest level
+_NUM_KINDS = 3
 _UNUSED = Selection((), 0)
 
 # Gives the fits for some results, from their place in the list of all selections.
@@ -31,7 +38,7 @@ Chooser = Callable[[int, Observations], Selection]
 
 
 class FidelityRecipe(Recipe):
-    """Its selections are two for each level of each output: alone, and linked to the one below."""
+    """Its selections are three for each level of each output: alone, and linked on two scales."""
 
     @property
     def _fidelity(self) -> Fidelity:
@@ -56,7 +63,7 @@ class FidelityRecipe(Recipe):
         return {}
 
     def select(self, warm_start: Sequence[Selection]) -> list[Selection]:
-        chosen = [_UNUSED] * (2 * len(self._fidelity.values) * self.Y.shape[1])
+        chosen = [_UNUSED] * (_NUM_KINDS * len(self._fidelity.values) * self.Y.shape[1])
 
         def choose(place: int, data: Observations) -> Selection:
             chosen[place] = select(
@@ -78,13 +85,11 @@ class FidelityRecipe(Recipe):
     def _parts(self, choose: Chooser) -> Parts:
         size, (last, finest) = len(self._fidelity.values), [*self._levels.items()][-1]
 
-        def chooser(
-            output: int, level: int, is_linked: bool
-        ) -> Callable[[Observations], Selection]:
-            return partial(choose, 2 * (size * output + level) + is_linked)
+        def chooser(output: int, level: int, kind: int) -> Callable[[Observations], Selection]:
+            return partial(choose, _NUM_KINDS * (size * output + level) + kind)
 
         alone = {
-            index: [chooser(j, index, False)(data) for j, data in enumerate(recipe.observations)]
+            index: [chooser(j, index, 0)(data) for j, data in enumerate(recipe.observations)]
             for index, recipe in self._levels.items()
         }
         is_crash, crash = finest.crashes(alone[last])
@@ -101,14 +106,14 @@ class FidelityRecipe(Recipe):
                 selection = alone[index][j]
                 if below is None and index < last:  # only its weightiest member is wanted
                     selection = replace(selection, shares=selection.shares[:1])
-                levels = members_of(data, selection, is_ignored)
+                kinds = [members_of(data, selection, is_ignored)]
                 if below is not None:
-                    coarse, link = self._predicted(below, data.X), chooser(j, index, True)
-                    levels += linked_members(data, levels[0].warp, coarse, link, is_ignored)
-                stacks = [
-                    Stack(self._fidelity, index, one, below)
-                    for one in _weighed(levels, len(data.rows))
-                ]
+                    coarse = self._predicted(below, data.X)
+                    for warp in shared_scales(data, kinds[0][0].warp, coarse.warp):
+                        link = chooser(j, index, len(kinds))
+                        kinds.append(linked_members(data, warp, coarse, link, is_ignored))
+                levels = _weighed(kinds, len(data.rows))
+                stacks = [Stack(self._fidelity, index, level, below) for level in levels]
                 below = stacks[0]
             outputs.append(_as_outputs(stacks))
             finest.comment(j, stacks[0].level.model, doubts, remarks)
@@ -131,23 +136,16 @@ class FidelityRecipe(Recipe):
         return Stack(self._fidelity, top.index, level, None, IGNORED).posterior
 
 
-def _weighed(levels: list[Level], num_runs: int) -> list[Level]:
-    """The weightiest models of both kinds, by tempered evidence as within each kind."""
-    best = min(level.score for level in levels)
-    leads = {level.is_linked: level.share.weight for level in reversed(levels)}
-
-    def ratio(level: Level) -> float:
-        of_kind = math.exp(-TEMPER * (level.score - best) / num_runs)
-        return of_kind * level.share.weight / leads[level.is_linked]
-
-    # The best of the other kind differs most from the lead, so it comes before the lead's own kin.
-    kept = [level for level in levels if ratio(level) >= LEAST_RATIO]
-    kept.sort(key=lambda level: (level.share.weight < leads[level.is_linked], -ratio(level)))
-    total = sum(map(ratio, kept[:_MAX_MEMBERS]))
-    return [
-        replace(level, share=Share(ratio(level) / total, level.share.scale))
-        for level in kept[:_MAX_MEMBERS]
-    ]
+def _weighed(kinds: list[list[Level]], num_runs: int) -> list[Level]:
+    """The weightiest models, by tempered evidence. Kinds differ most, so their best come first."""
+    best, ranked = min(levels[0].score for levels in kinds), []
+    for levels in kinds:
+        of_kind = math.exp(-TEMPER * (levels[0].score - best) / num_runs) / levels[0].share.weight
+        ranked += [(i > 0, of_kind * level.share.weight, level) for i, level in enumerate(levels)]
+    ranked.sort(key=lambda entry: (entry[0], -entry[1]))
+    kept = [(ratio, level) for _, ratio, level in ranked if ratio >= LEAST_RATIO][:_MAX_MEMBERS]
+    total = sum(ratio for ratio, _ in kept)
+    return [replace(level, share=Share(ratio / total, level.share.scale)) for ratio, level in kept]
 
 
 def _as_outputs(stacks: list[Stack]) -> list[Output]:
