@@ -76,7 +76,7 @@ def fit_surrogate(
     if (count := int(problem.space.is_last_level(X).sum())) < 2:
         raise ValueError(
             f"{count} runs are of the last level of `fidelity`, which all answers are about. "
-            "A model needs 2 at least, and 5 or more to see how the levels differ."
+            "A model needs 2 at least, and 4 or more to see how the levels differ."
         )
     clipping = FAMILIES[family].is_rich if clipping is None else bool(clipping)
     if problem.stochastic and (noisy or Yvar.any()):

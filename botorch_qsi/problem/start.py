@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
 from botorch_qsi.problem.inputs.fidelity import Fidelity
 from botorch_qsi.problem.inputs.space import Space
 
-_FEWEST_PAIRS = 5  # a factor and an offset take two, which leaves three to show their error
 _COST_OF_A_LEVEL = 2  # in runs of the last one: a small part of any budget
 _MOST_PER_INPUT = 8  # beyond that, cheap runs too are better chosen than spread
 _PAIRS_IF_STOCHASTIC = 4  # times as many, to see the levels' difference through the scatter
@@ -24,7 +24,8 @@ def nested_start(
 ) -> Tensor:
     """`n x d` points that follow the law, the finest first. `space` has no level among its own."""
     dim, repeats = space.built_dim, _PAIRS_IF_STOCHASTIC if is_stochastic else 1
-    num_pairs = max(_FEWEST_PAIRS, dim // 2 + 1)
+    # Few, as the dear runs are better chosen near the edge of Γ, once coarse ones have found it.
+    num_pairs = max(FEWEST_PAIRS, dim // 3)
     sizes = (_COST_OF_A_LEVEL / fidelity.costs.numpy()).clip(None, _MOST_PER_INPUT * dim)
     sizes = repeats * sizes.clip(num_pairs).round().astype(int)
     if n is not None:
@@ -34,8 +35,9 @@ def nested_start(
             sizes - fewest
         ).sum().clip(1)
         sizes[0] += n - sizes.sum()
-    X = space.by_mass(space.start_levels(int(sizes[0]), rng))
-    X = X[space.spread_order(X)]
+    # Each level adds a Latin hypercube of its own to the points of the finer ones.
+    counts = np.diff(sizes[::-1], prepend=0).tolist()
+    X = space.by_mass(torch.cat([space.start_levels(count, rng) for count in counts if count > 0]))
     parts = [
         torch.cat([X[:size], value.expand(size, 1)], dim=-1)
         for size, value in zip(sizes.tolist(), fidelity.values, strict=True)

@@ -39,7 +39,7 @@ class Pools:
 
     @classmethod
     def of(cls, scales: Scales, X: Tensor) -> Pools:
-        rows = scales.space.spread_order(X, _NUM_CENTRES + _CENTRES_PER_INPUT * X.shape[1])
+        rows = scales.space.spread_rows(X, _NUM_CENTRES + _CENTRES_PER_INPUT * X.shape[1])
         nearest = scales.space.distances(X, X[rows]).argmin(-1)
         return cls(scales(X), scales(X[rows]), rows.numpy(), nearest.numpy())
 

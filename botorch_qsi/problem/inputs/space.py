@@ -213,16 +213,13 @@ class Space:
         """The `a x b` distances between two sets of points in that cube. Names are 1 apart."""
         return input_distances(self.inputs, A, B)
 
-    def spread_order(self, X: Tensor, count: int | None = None) -> Tensor:
-        """All rows, or up to `count` distinct ones, each the farthest from those before it."""
+    def spread_rows(self, X: Tensor, count: int) -> Tensor:
+        """The rows of up to `count` distinct points, each the farthest from those before it."""
         unit = torch.cat([entry.coordinates(X[:, i]) for i, entry in enumerate(self.inputs)], -1)
-        points, rows, gaps = unit.numpy(), [0], np.full(len(X), np.inf)
-        while len(rows) < min(count or len(X), len(X)):
-            gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(-1))
-            gaps[rows[-1]] = -1
-            if count and gaps.max() <= 0:
-                break
+        points, rows, gaps = unit.numpy(), [], np.full(len(X), np.inf)
+        while len(rows) < count and gaps.max() > 0:
             rows.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(-1))
         return torch.tensor(rows)
 
     @cached_property
