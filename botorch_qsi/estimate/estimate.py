@@ -93,7 +93,7 @@ class QuantileSetEstimate:
         self._tau = TauPosterior(predictive, integrators, num_paths=self.num_paths, seed=self.seed)
         if not problem.design_dim:
             self._tau = replace(self._tau, num_nodes=_NUM_FIXED_NODES)
-        if fixed_size is not None:
+        if fixed_size is not None and not predictive.law.num_own:  # scatter needs further values
             self._tau = replace(self._tau, sizes=(fixed_size,), num_nodes=_NUM_FIXED_NODES)
         size = self._tau.num_nodes * self.num_paths * predictive.num_limits
         as_count(size, "num_paths times the numbers of nodes and of limits", MAX_GRID_VALUES)

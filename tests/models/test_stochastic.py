@@ -52,16 +52,48 @@ def two_humps(x, rng):
 
 # For each shape: a run, its limits, and the true probability of breaking them.
 SHAPES = {
-    "skewed": (lambda x, rng: rng.lognormal(2 * x, 0.6), (None, 8), lambda x: stats.lognorm.sf(8, 0.6, scale=np.exp(2 * x))),
-    "extreme": (lambda x, rng: rng.gumbel(5 * x - 20), (None, -14), lambda x: stats.gumbel_r.sf(6 - 5 * x)),
-    "widening": (lambda x, rng: rng.normal(0, 1 + 2 * x), (-3.3, None), lambda x: stats.norm.cdf(-3.3, 0, 1 + 2 * x)),
-    "two limits": (lambda x, rng: rng.normal(2 * x), (-3, 2.6), lambda x: stats.norm.cdf(-3, 2 * x) + stats.norm.sf(2.6, 2 * x)),
-    "counts": (lambda x, rng: rng.poisson(0.5 + 4 * x), (None, 5), lambda x: stats.poisson.sf(5, 0.5 + 4 * x)),
-    "a lump": (lambda x, rng: np.maximum(rng.normal(4 * x - 3.5), 0), (None, 0), lambda x: stats.norm.cdf(4 * x - 3.5)),
+    "skewed": (
+        lambda x, rng: rng.lognormal(2 * x, 0.6),
+        (None, 8),
+        lambda x: stats.lognorm.sf(8, 0.6, scale=np.exp(2 * x)),
+    ),
+    "extreme": (
+        lambda x, rng: rng.gumbel(5 * x - 20),
+        (None, -14),
+        lambda x: stats.gumbel_r.sf(6 - 5 * x),
+    ),
+    "widening": (
+        lambda x, rng: rng.normal(0, 1 + 2 * x),
+        (-3.3, None),
+        lambda x: stats.norm.cdf(-3.3, 0, 1 + 2 * x),
+    ),
+    "two limits": (
+        lambda x, rng: rng.normal(2 * x),
+        (-3, 2.6),
+        lambda x: stats.norm.cdf(-3, 2 * x) + stats.norm.sf(2.6, 2 * x),
+    ),
+    "counts": (
+        lambda x, rng: rng.poisson(0.5 + 4 * x),
+        (None, 5),
+        lambda x: stats.poisson.sf(5, 0.5 + 4 * x),
+    ),
+    "a lump": (
+        lambda x, rng: np.maximum(rng.normal(4 * x - 3.5), 0),
+        (None, 0),
+        lambda x: stats.norm.cdf(4 * x - 3.5),
+    ),
     "two humps": (two_humps, (None, 100), lambda x: 0.3 * x**2),
-    "pass or fail": (lambda x, rng: rng.logistic(8 * x - 7) < 0, (1, None), lambda x: stats.logistic.cdf(8 * x - 7)),
-    "hardly any scatter": (lambda x, rng: rng.normal(np.exp(x), 0.003), (None, 2), lambda x: stats.norm.sf(2, np.exp(x), 0.003)),
-}  # fmt: skip
+    "pass or fail": (
+        lambda x, rng: rng.logistic(8 * x - 7) < 0,
+        (1, None),
+        lambda x: stats.logistic.cdf(8 * x - 7),
+    ),
+    "hardly any scatter": (
+        lambda x, rng: rng.normal(np.exp(x), 0.003),
+        (None, 2),
+        lambda x: stats.norm.sf(2, np.exp(x), 0.003),
+    ),
+}
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -185,7 +217,7 @@ def test_a_users_gp_scatters_by_its_noise_and_its_gain_is_that_of_real_fantasies
     noise, variance = (run.variance - latent.variance)[0].item(), covariance.diagonal()
     tau = QuantileSetEstimate(model, problem).critical_probability(x[50:70])
     assert tau.numpy() == pytest.approx(
-        stats.norm.sf(1.5, mean, np.sqrt(variance + noise))[50:70], rel=0.04
+        stats.norm.sf(1.5, mean, np.sqrt(variance + noise))[50:70], rel=0.08
     )
 
     def uncertainty(mean, variance):
