@@ -11,7 +11,16 @@ import pandas as pd
 parser = argparse.ArgumentParser(prog="python -m benchmarks.regimes", description=__doc__)
 parser.add_argument(
     "regime",
-    choices=["small_sets", "rare", "tolerances", "decisions", "stopping", "categories", "windows"],
+    choices=[
+        "small_sets",
+        "rare",
+        "tolerances",
+        "decisions",
+        "stopping",
+        "categories",
+        "windows",
+        "verification",
+    ],
 )
 parser.add_argument("--cases", nargs="+", help="all by default")
 parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])

@@ -44,7 +44,7 @@ class Journal:
 
     def change(self, state: State) -> None:
         """Go to a state that can be had again. If it cannot be written, nothing changes."""
-        self._write(state)
+        self._write(state := state.concluded())
         self.state = state
 
     def record(self, runs: list[Run], told: Tensor | None = None) -> None:
@@ -54,7 +54,7 @@ class Journal:
         """
         size = len(self.state.results) + len(runs)
         as_count(size, "the number of results", MAX_OBSERVATIONS, least=0)
-        self.state = self.state.with_runs(runs)
+        self.state = self.state.with_runs(runs).concluded()
         if told is not None:
             self._unsaved = told
         self._write(self.state)

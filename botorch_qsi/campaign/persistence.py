@@ -113,7 +113,11 @@ class PersistentRecord(Record):
 
     def _due(self, constraint: DesignFunction | None = None) -> list[Run]:
         """The pending runs that may still be made."""
-        is_due = self._planner.domain(constraint).contains(self.pending_X)
+        state, X = self._state, self.pending_X
+        # A check draws from the whole law, and so may go beyond the default box of S.
+        is_checking = [*map(state.is_checking, state.waiting)]
+        X[is_checking] = X[is_checking].clamp(*self.problem.bounds)
+        is_due = self._planner.domain(constraint).contains(X)
         return list(compress(self._state.waiting, is_due))
 
     def _warn_of_barred_runs(self) -> None:

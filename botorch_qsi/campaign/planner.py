@@ -71,6 +71,7 @@ class Planner:
 
     def fit(self, state: State, problem: QSIProblem) -> Surrogate:
         """A model of the results, for this question about them."""
+        state = state.before_checks()
         if not state.supports_a_model:
             count = int(problem.space.is_last_level(state.points(state.results)).sum())
             where = "" if problem.fidelity is None else " at the last level"
@@ -92,6 +93,7 @@ class Planner:
 
     def model(self, state: State) -> Surrogate:
         """The model of the results. It is fitted again only if its data have changed."""
+        state = state.before_checks()
         data = state.results, state.failures if self.problem.crash_fails else []
         if self._fitted is None or self._fitted[0] != data:
             self._fitted = data, self.fit(state, self.problem)

@@ -14,6 +14,7 @@ from botorch_qsi.campaign.journal import Journal
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Failure, State
 from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import CriticalRegion, QSIProblem
 from botorch_qsi.problem.requirement import Alpha
@@ -82,13 +83,18 @@ class Record:
         return self._state.spent
 
     @property
+    def verifications(self) -> list[VerificationResult]:
+        """The verdicts of `verify`, the latest last."""
+        return list(self._state.verdicts)
+
+    @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
         return self._journal.path
 
     @property
     def model(self) -> Surrogate:
-        """The surrogate, fitted to all results so far."""
+        """The surrogate, fitted to all results so far, but for those of an unfinished `verify`."""
         return self._planner.model(self._state)
 
     def estimate(

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_qsi.estimate.verification import Verification
+from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.revision import RunValues, revise_runs
@@ -56,6 +58,17 @@ class Run:
         return Run(self.number, self.x, reason=reason, extras=extras or {})
 
 
+class Check(NamedTuple):
+    """A verification whose runs are not all finished. They are numbered from `first` on."""
+
+    first: int
+    verification: Verification
+
+    @property
+    def numbers(self) -> range:
+        return range(self.first, self.first + len(self.verification.X))
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """The runs in the order of their last change, and what the next choice starts from."""
@@ -66,6 +79,8 @@ class State:
     num_asks: int = 0
     warm_start: tuple[Selection, ...] = ()
     dropped: tuple[Run, ...] = ()  # given up without a result, and not to be proposed again
+    checks: tuple[Check, ...] = ()
+    verdicts: tuple[VerificationResult, ...] = ()
 
     @cached_property
     def results(self) -> list[Run]:
@@ -144,12 +159,40 @@ class State:
             numbered.append(replace(run, number=run.number or last))
         return replace(self, runs=(*self.without(runs).runs, *numbered), last_number=last)
 
+    def is_checking(self, run: Run) -> bool:
+        """Whether the run belongs to a check that is unfinished."""
+        return any(run.number in check.numbers for check in self.checks)
+
+    def before_checks(self) -> State:
+        """Without the runs of unfinished checks, which a model learns from only afterwards.
+
+        So a script that was killed in a check chooses the same design again, and resumes it.
+        """
+        return self.without(filter(self.is_checking, self.runs)) if self.checks else self
+
+    def concluded(self) -> State:
+        """With a verdict for each check that is finished. One that lost a run gets none."""
+        if not self.checks:
+            return self
+        known, crash = {run.number: run for run in self.runs}, [math.nan] * self.outputs().shape[1]
+        checks, verdicts = [], list(self.verdicts)
+        for check in self.checks:
+            runs = [known[number] for number in check.numbers if number in known]
+            if len(runs) < len(check.numbers):
+                continue
+            if any(run.is_pending for run in runs):
+                checks.append(check)
+            else:
+                verdicts.append(check.verification.conclude([run.y or crash for run in runs]))
+        return replace(self, checks=tuple(checks), verdicts=tuple(verdicts))
+
     def revised(self, problem: QSIProblem) -> State:
         """The same runs, under their numbers, as runs of a changed problem. No fit is kept."""
         values = (RunValues(run.x, run.y, run.noise, run.extras) for run in self.runs)
         pairs = zip(self.runs, revise_runs(self.problem, problem, values), strict=True)
         runs = tuple(replace(run, **new._asdict()) for run, new in pairs)
-        return State(problem, runs, self.last_number, self.num_asks)
+        verdicts = tuple(replace(verdict, is_current=False) for verdict in self.verdicts)
+        return State(problem, runs, self.last_number, self.num_asks, verdicts=verdicts)
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -158,6 +201,8 @@ class State:
                 {key: value for key, value in vars(run).items() if value not in (None, {})}
                 for run in self.runs
             ],
+            "verifications": [verdict.to_record() for verdict in self.verdicts],
+            "checks": [{"first": first} | check.to_record() for first, check in self.checks],
             "last_number": self.last_number,
             "num_asks": self.num_asks,
             "warm_start": [selection.to_record() for selection in self.warm_start],
@@ -176,6 +221,11 @@ class State:
             max(as_count(record["last_number"], "last_number", least=0), least),
             as_count(record["num_asks"], "num_asks", least=0),
             tuple(map(Selection.from_record, record["warm_start"])),
+            checks=tuple(
+                Check(as_count(check["first"], "first"), Verification.from_record(check, problem))
+                for check in record.get("checks", ())
+            ),
+            verdicts=tuple(map(VerificationResult.from_record, record.get("verifications", ()))),
         )
 
 

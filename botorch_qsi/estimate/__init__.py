@@ -2,6 +2,8 @@
 
 from botorch_qsi.estimate.chosen_design import ChosenDesign
 from botorch_qsi.estimate.estimate import QuantileSetEstimate
+from botorch_qsi.estimate.verification import Verification
+from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.estimate.window import Window
 
-__all__ = ["ChosenDesign", "QuantileSetEstimate", "Window"]
+__all__ = ["ChosenDesign", "QuantileSetEstimate", "Verification", "VerificationResult", "Window"]

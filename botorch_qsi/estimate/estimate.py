@@ -18,6 +18,7 @@ from botorch_qsi.estimate.chosen_design import ChosenDesign
 from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.queries import read_designs, read_one_design
 from botorch_qsi.estimate.tau_posterior import TauPosterior
+from botorch_qsi.estimate.verification import Verification, count_runs, plan
 from botorch_qsi.estimate.volume import DesignSample
 from botorch_qsi.estimate.window import Window
 from botorch_qsi.estimate.window_fit import largest_window
@@ -35,7 +36,13 @@ from botorch_qsi.utils.checks import (
     check_type,
     warn,
 )
-from botorch_qsi.utils.limits import MAX_GRID_VALUES, MAX_PATHS, MAX_S_POINTS, MAX_X_POINTS
+from botorch_qsi.utils.limits import (
+    MAX_GRID_VALUES,
+    MAX_OBSERVATIONS,
+    MAX_PATHS,
+    MAX_S_POINTS,
+    MAX_X_POINTS,
+)
 from botorch_qsi.utils.points import CHUNK_VALUES, in_chunks
 
 _RARE = 0.03  # below this tail probability, equally likely values of S are too coarse
@@ -246,6 +253,21 @@ class QuantileSetEstimate:
         worst share alpha of its outcomes. With several requirements, they are the binding one's.
         """
         return causes.sensitivity(self.tau_posterior, read_one_design(self.problem, x))
+
+    def verification(
+        self,
+        design: Any = None,
+        runs: int | None = None,
+        exact: bool = False,
+        *,
+        seed: int | None = None,
+    ) -> Verification:
+        """The points and weights of fresh runs that check one design, as in `Study.verify`.
+
+        Run the simulator at its `X`, and give the results to its `conclude`.
+        """
+        count = count_runs(self.problem, runs, exact, MAX_OBSERVATIONS)
+        return plan(self._tau, read_one_design(self.problem, design), count, exact, as_seed(seed))
 
     def summary(self) -> str:
         """The answer, and how far to trust it, in a few sentences."""

@@ -6,13 +6,13 @@ import html
 from pathlib import Path
 from typing import Any
 
-from botorch_qsi.campaign.campaign import Campaign
 from botorch_qsi.campaign.journal import PathLike
+from botorch_qsi.campaign.verifying import VerifyingCampaign
 from botorch_qsi.problem import wording
 from botorch_qsi.problem.inputs.constraint import ASK_AGAIN
 
 
-class Study(Campaign):
+class Study(VerifyingCampaign):
     """The loop: a space-filling start, then fit, choose and evaluate in turn.
 
     Args:
@@ -55,6 +55,13 @@ class Study(Campaign):
             lines.append(self.estimate().summary())
         elif fidelity is not None:
             lines.append("There is no answer yet: it needs 2 results at the last level.")
+        lines += map(str, state.verdicts)
+        for check in state.checks:
+            left = sum(run.number in check.numbers for run in state.waiting)
+            lines.append(
+                f"{check.verification} has {left} to go, and the answer leaves them all out until "
+                "then. The same call of `verify` finishes it."
+            )
         return "\n".join(lines)
 
     def report(self, path: PathLike, **options: Any) -> Path:
