@@ -32,13 +32,16 @@ class MarginNodes(NamedTuple):
     deviations: Tensor  # n x n_s: the unit of its error
 
 
-class _Told(NamedTuple):
+class _Readings(NamedTuple):
     """The `k` readings of each of `b` batches of runs."""
 
+    X: Tensor  # b x q x d runs
     points: Tensor  # b x l x d, at which the latent is read
     mixing: Tensor  # b x k x l
     covariance: Tensor  # b x k x k, noise included
     with_margins: Tensor  # b x k x n
+    slopes: list[Tensor]  # b x l for each member, as `_on_one_scale` gives them
+    gaps: list[Tensor]
 
 
 class _OneLatent:
@@ -64,7 +67,8 @@ class _OneLatent:
             torch.einsum("ni,nij,nj->n", factor, posterior.blocks(slice(None)), factor) + gap**2
             for factor, posterior, gap in zip(self._factors, posteriors, self._gaps, strict=True)
         ])  # fmt: skip
-        self._pending: tuple[_Told, Tensor, Tensor] | None = None
+        self._pending: tuple[_Readings, Tensor, Tensor] | None = None
+        self._last: _Readings | None = None
         self.explained_by_pending = 0 * self.variances
 
     def _average(self, parts: Sequence[Tensor]) -> Tensor:
@@ -83,8 +87,7 @@ class _OneLatent:
                 centres.append(lead.to_latent(y))
         return slopes, [centre - self._average(centres) for centre in centres]
 
-    def _told(self, X: Tensor) -> tuple[_Told, list[Tensor], list[Tensor]]:
-        """The readings of `b x q x d` runs, with `_on_one_scale` at their points."""
+    def _read(self, X: Tensor) -> _Readings:
         points, blocks, noise = self._latents[0].readings(X)
         points, identity = points.flatten(1, 2), torch.eye(X.shape[1], dtype=X.dtype)
         mixing = torch.einsum("bqrl,qp->bqrpl", blocks, identity).flatten(3).flatten(1, 2)
@@ -97,33 +100,34 @@ class _OneLatent:
             summed = torch.einsum("ani,ni->an", with_nodes, self._factors[k]).view(*slope.shape, -1)
             with_margins.append(slope[..., None] * summed + gap[..., None] * self._gaps[k])
         covariance = mixing @ self._average(among) @ mixing.mT + noise.flatten(1).diag_embed()
-        return _Told(points, mixing, covariance, mixing @ self._average(with_margins)), slopes, gaps
+        cross = mixing @ self._average(with_margins)
+        return _Readings(X.detach().clone(), points, mixing, covariance, cross, slopes, gaps)
 
     def set_pending(self, X: Tensor | None) -> None:
         self._pending, self.explained_by_pending = None, 0 * self.variances
         if X is not None:
-            told, self._pending_slopes, self._pending_gaps = self._told(X[None])
-            root = stable_cholesky(told.covariance[0], told.covariance[0].diagonal())
-            loadings = solve_triangular(root, told.with_margins[0], upper=False)
-            whitener = solve_triangular(root, told.mixing[0], upper=False)
-            self._pending, self.explained_by_pending = (
-                (told, whitener, loadings),
-                loadings.square().sum(0),
+            pending = self._read(X[None])
+            root = stable_cholesky(pending.covariance[0], pending.covariance[0].diagonal())
+            loadings = solve_triangular(root, pending.with_margins[0], upper=False)
+            self._pending = (
+                pending,
+                solve_triangular(root, pending.mixing[0], upper=False),
+                loadings,
             )
+            self.explained_by_pending = loadings.square().sum(0)
 
     def explained(self, X: Tensor) -> Tensor:
         """The `b x n` variances that `b x q x d` runs and the pending ones explain."""
-        (points, mixing, covariance, with_margins), slopes, gaps = self._told(X)
+        # A greedy batch asks about the same candidates at each turn.
+        new = self._last
+        if new is None or X.requires_grad or not new.X.equal(X):
+            new = self._read(X)
+        self._last = None if X.requires_grad else new
+        covariance, with_margins = new.covariance, new.with_margins
         sizes = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200)
         if self._pending is not None:
             pending, whitener, loadings = self._pending
-            parts = []
-            for k, latent in enumerate(self._latents):
-                own = latent.covariance(points.flatten(0, 1), pending.points[0])
-                own = own.view(*points.shape[:2], -1) * _outer(slopes[k], self._pending_slopes[k])
-                parts.append(own + _outer(gaps[k], self._pending_gaps[k]))
-            shared = self._average(parts)
-            known = mixing @ shared @ whitener.T
+            known = new.mixing @ self._between(new, pending) @ whitener.T
             covariance, with_margins = (
                 covariance - known @ known.mT,
                 with_margins - known @ loadings,
@@ -132,6 +136,15 @@ class _OneLatent:
         root = stable_cholesky(covariance + (1e-6 * sizes).diag_embed(), sizes)
         own = solve_triangular(root, with_margins, upper=False).square().sum(-2)
         return self.explained_by_pending + own
+
+    def _between(self, new: _Readings, pending: _Readings) -> Tensor:
+        """The `b x l x l'` covariance of the latent at their points."""
+        parts = []
+        for k, latent in enumerate(self._latents):
+            own = latent.covariance(new.points.flatten(0, 1), pending.points[0])
+            own = own.view(*new.points.shape[:2], -1) * _outer(new.slopes[k], pending.slopes[k])
+            parts.append(own + _outer(new.gaps[k], pending.gaps[k]))
+        return self._average(parts)
 
 
 class LinearisedFantasies:

@@ -25,6 +25,8 @@ from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
 # A difference that no run has met may yet exist. With n runs, its deviation is this share of the
 # output's over n^1.5: 4% with 5 runs, and 0.2% with 40. Its ranges are short.
 _UNSEEN_SHARE, _UNSEEN_POWER, _UNSEEN_RANGE = 0.5, 1.5, 0.25
+# So may detail in the difference that was met, which a fit to n runs in d inputs can miss.
+_UNSEEN_DETAIL = 0.3  # of its deviation, times d / n
 _SHRINKAGE = 4  # a factor within two standard errors of 1 is taken as 1
 _DIFFERENCE_STEP = 0.05  # of the coarse prediction's spread
 
@@ -144,11 +146,16 @@ def linked_members(
     blurred = replace(gaps.likelihood, noise=gaps.likelihood.noise + blur)
     gaps = replace(gaps, likelihood=blurred, may_warp=False)
 
-    size = len(rows)
+    size, selection = len(rows), select(gaps)
+    # So few runs leave δ's own variance in doubt. This is the deviation of Student's law for them.
+    freedom = size - 1 - (factor != 1)
+    widening = math.sqrt(max(freedom, 3) / max(freedom - 2, 1))
+    shares = tuple(Share(weight, widening * scale) for weight, scale in selection.shares)
     # From a density of the differences to one of the results; and Occam's factor for `factor`.
     extra = -(size - 1) * warp.log_slope(y[rows]).mean().item()
     extra += (factor != 1) * math.log1p(size * (t[rows].std().item() / unit) ** 2) / 2
     unseen = _UNSEEN_SHARE * abs(factor) * scales.spread / size**_UNSEEN_POWER / unit
+    unseen = math.hypot(unseen, _UNSEEN_DETAIL * min(likelihood.runs.dim / size, 1.0))
     step = torch.zeros_like(X[0])
     step[-1] = _DIFFERENCE_STEP * scales.spread
     return [
@@ -167,7 +174,7 @@ def linked_members(
             unit=unit,
             centre=level.warp.origin,
         )
-        for level in members_of(gaps, select(gaps), is_ignored)
+        for level in members_of(gaps, replace(selection, shares=shares), is_ignored)
     ]
 
 
