@@ -231,7 +231,8 @@ def recipe_kind(problem: QSIProblem, family: str) -> type[Recipe]:
 def _from_state(state: dict[str, Any]) -> Surrogate:
     """The inverse of `Recipe.to_state`."""
     problem = QSIProblem.from_record(json.loads(state["problem"]))
-    fields = {name: state[name] for name in Recipe.__dataclass_fields__} | {"problem": problem}
+    fields = {name: state[name] for name in Recipe.__dataclass_fields__}
+    fields["problem"] = problem
     selections = [*map(Selection.from_record, json.loads(state["selections"]))]
     return surrogate_from(recipe_kind(problem, state["family"])(**fields), selections)
 

@@ -16,14 +16,14 @@ from botorch_qsi.models.scatter.latent import QuantileLatent
 from botorch_qsi.models.scatter.likelihood import Density, ScatterModel
 from botorch_qsi.models.scatter.splines import Spline, scale_spline, shape_spline
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 9  # the most are for a scatter that is a thousandth of the trend
+_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 9  # the most are for a scatter that is a thousandth of the trend
 _STEPS, _LAST_STEPS = 5, 20  # of Gauss-Newton, in a round and at the end
 _SETTLED = 1.15  # the factor within which μ's spread stays from one round to the next
 _LEAST_UNIT = 1.5  # of μ, in widths of the scatter: less would hardly part safe designs from others
 # Of log σ. The scale h evens out most widths, and the rest seldom differ twofold across the box.
 _WIDTH_UNIT = 0.15
 _LEVEL_UNITS = 3  # the limit lies within a few spreads of the results
-_SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.1  # of the log-slopes, before the results have their say
+_SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.15  # of the log-slopes, before the results have their say
 _PRIOR_WIGGLES = 2  # that guess counts as so many fitted coefficients
 _NUM_SWEEPS = 40  # of Gibbs' sampler; the last half is averaged
 _LEAST_EIGENVALUE = 1e-3  # of a correlation, so that twin outputs still have a Cholesky factor

@@ -18,8 +18,6 @@ _NUM_SCALE_CELLS = 10  # enough for a lump, a gap and a tail
 _LEVEL_DEVIATION, _POWER, _POWER_DEVIATION, _TILT_DEVIATION = 3.0, 0.5, 0.4, 0.7
 _SCALE_RANGE = 0.3  # of its wiggles, as a share of that range
 _SHAPE_CELLS = np.arange(-5.0, 6.0)
-# The scale h takes out most of any skew. These leave the 99% quantile in doubt by about a tenth.
-_SKEW_DEVIATION, _TAIL_DEVIATION = 0.1, 0.1
 _SHAPE_RANGE = 2.0  # of its wiggles, in widths of the scatter
 
 
@@ -85,8 +83,9 @@ def shape_spline(amplitude: float) -> Spline:
     """k, which is about the identity near 0. So μ is the median, and σ the width around it."""
     cells, wiggles = _SHAPE_CELLS, _root(_SHAPE_CELLS / _SHAPE_RANGE)
     skew, tail = 2 * np.arcsinh(cells / 2), np.log1p((cells / 2) ** 2)
-    smooth = np.column_stack([_SKEW_DEVIATION * skew, _TAIL_DEVIATION * tail])
-    return Spline(cells, 0.0, 0 * cells, smooth, wiggles - wiggles[len(cells) // 2], amplitude)
+    # One amplitude serves all, so a shape that is far from normal in one way may be so in others.
+    departures = np.column_stack([skew, tail, wiggles - wiggles[len(cells) // 2]])
+    return Spline(cells, 0.0, 0 * cells, departures[:, :0], departures, amplitude)
 
 
 def _root(positions: np.ndarray) -> np.ndarray:

@@ -216,7 +216,8 @@ class Space:
     def spread_rows(self, X: Tensor, count: int) -> Tensor:
         """The rows of up to `count` distinct points, each the farthest from those before it."""
         unit = torch.cat([entry.coordinates(X[:, i]) for i, entry in enumerate(self.inputs)], -1)
-        points, rows, gaps = unit.numpy(), [], np.full(len(X), np.inf)
+        points, gaps = unit.numpy(), np.full(len(X), np.inf)
+        rows: list[int] = []
         while len(rows) < count and gaps.max() > 0:
             rows.append(int(gaps.argmax()))
             gaps = np.minimum(gaps, ((points - points[rows[-1]]) ** 2).sum(-1))
