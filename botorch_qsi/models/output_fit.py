@@ -24,7 +24,7 @@ def select(data: Observations, previous: Selection | None) -> Selection:
     likelihood = data.likelihood
     if likelihood.is_rich and np.ptp(likelihood.warps.values) < 1e-9:
         return _for_equal_results(likelihood)
-    search = Search(likelihood, data.may_warp)
+    search = Search(likelihood, data.may_warp, data.may_set_aside)
     if previous is not None and (members := search.go_on(previous, len(data.X))):
         return replace(previous, fits=members + previous.fits[len(members) :])
     fits = search.search_afresh()

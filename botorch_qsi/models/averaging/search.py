@@ -41,9 +41,13 @@ class Search:
     Args:
         likelihood: One output's data.
         may_warp: Whether to try warps of the output.
+        may_set_aside: Whether to try some results as outliers.
     """
 
-    def __init__(self, likelihood: RestrictedLikelihood, may_warp: bool) -> None:
+    def __init__(
+        self, likelihood: RestrictedLikelihood, may_warp: bool, may_set_aside: bool = True
+    ) -> None:
+        self.may_set_aside = may_set_aside
         self.likelihood, self.runs = likelihood, likelihood.runs
         self.tails = likelihood.warps.tails if likelihood.is_rich and may_warp else ("none",)
         self.fits: dict[Structure, Fit] = {}
@@ -116,7 +120,8 @@ class Search:
             ]
             for fit in dict.fromkeys([min(alone, key=self.score), self._best()]):
                 self._grow(kind, fit)
-        self._seek_outliers()
+        if self.may_set_aside:
+            self._seek_outliers()
         self._climb()
 
     def _seek_features(self) -> None:
@@ -132,9 +137,6 @@ class Search:
 
     def _seek_outliers(self) -> None:
         """Start from a fit with scatter, which an outlier bends least; then try without that."""
-        # For one fixed design, a lone far result is just how a second failure region shows itself.
-        if not self.runs.scales.space.split:
-            return
         # A jump or a mode can also wrap itself around an outlier, and so hide it.
         start = min((f for f in self.fits.values() if not f.structure.features[1:]), key=self.score)
         for fit in dict.fromkeys([self._best(), start]):

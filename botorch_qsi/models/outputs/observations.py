@@ -46,6 +46,11 @@ class Observations:
     assumes_noise: bool
 
     @property
+    def may_set_aside(self) -> bool:
+        """For one fixed design, a lone far result is how a second failure region shows itself."""
+        return self.likelihood.runs.scales.space.split > 0
+
+    @property
     def noise(self) -> Tensor:
         """The known noise variances, standardised, nugget included."""
         return self.variances / self.likelihood.warps.scale**2 + self.nugget
