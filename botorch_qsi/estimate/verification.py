@@ -87,11 +87,12 @@ class Verification:
     def _interval(self, k: int, failed: Tensor, level: float) -> tuple[float, float]:
         if self.is_plain.all():
             return intervals.clopper_pearson(int(failed.sum()), len(failed), level)
-        # A failure may have been missed in any stratum that is not far from the known ones.
+        # A failure may have been missed in any stratum that is not far from the known ones, or
+        # that the highest τ which the model allows would reach.
         ranks, weights = self._ranks[k], self.weights
-        last = ranks.where(failed, 0.0).max().clamp_min(self._reach(k))
+        last = ranks.where(failed, 0.0).max().maximum(self._reaches[k])
         following = ranks.where(ranks > last, 1.0).min()
-        near = weights[ranks <= following.maximum(_FAR * last)]
+        near = weights[ranks <= following.maximum(_FAR * last).maximum(self._predicted[k, 2])]
         unseen, error = near.max().maximum(self._notable[k]).item(), self._errors[k].item()
         low, high = intervals.stratified(
             weights, failed, self._is_expected[k], unseen, error, level
@@ -102,10 +103,6 @@ class Verification:
             high = max(high, bound)
         return low, high
 
-    def _reach(self, k: int) -> float:
-        """The rank up to which the model allows for failures."""
-        return max(self._reaches[k].item(), self._predicted[k, 2].item())
-
     def _agrees(self, k: int, failed: Tensor) -> bool:
         """Whether the two intervals meet, and no run failed far off where the model saw no risk."""
         risk = _FALSE_ALARM / len(self._predicted)
@@ -114,7 +111,7 @@ class Verification:
         chances, order = self._chances[k].sort()
         # The chance that any of the runs up to each fails, with equal chances taken together.
         together = chances.cumsum(0)[torch.searchsorted(chances, chances, right=True) - 1]
-        is_far = self._ranks[k] > _FAR * self._reach(k)
+        is_far = self._ranks[k] > _FAR * max(most, self._reaches[k].item())
         is_surprise = (failed & is_far)[order] & (together < risk)
         return low <= most and least <= high and not is_surprise.any()
 
