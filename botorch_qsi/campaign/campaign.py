@@ -23,8 +23,9 @@ from botorch_qsi.campaign.stopping import StoppingRule
 from botorch_qsi.campaign.workers import DaskClient, Workers
 from botorch_qsi.integration.over_designs.objective import DesignFunction
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.calling import SEED, further_results, has_seeds
+from botorch_qsi.problem.calling import further_results
 from botorch_qsi.problem.diagnostics import check_units
+from botorch_qsi.problem.seeds import SEED, has_seeds
 from botorch_qsi.utils.checks import as_count, as_number, as_variances
 from botorch_qsi.utils.labels import as_named_rows, by_name, check_same_rows
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS

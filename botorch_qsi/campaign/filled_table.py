@@ -7,16 +7,15 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from botorch_qsi.campaign.input_cells import InputCells
-from botorch_qsi.campaign.repeats import find_retold
+from botorch_qsi.campaign.repeats import OldRow, find_retold
 from botorch_qsi.campaign.state import SAME_POINT, Run, State
-from botorch_qsi.problem.calling import SEED, has_seeds
+from botorch_qsi.problem.seeds import SEED, has_seeds
 from botorch_qsi.tables.cells import Cell, ambiguous_mark, fold, is_missing, is_number, numeral
 
 _CRASH = re.compile(
@@ -27,7 +26,6 @@ _FAILED = re.compile(r"fail(ed|ure)?\b.*")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)")
 _FINISHED = ("ok", "done", "success", "succeeded", "complete", "completed", "converged", "finished")
 _COARSEST_OUTPUT = 0.01  # of an output's value: one further off is another result, not a rounding
-_FEW_DIGITS = 5  # counts, verdicts and rounded readings have no more
 
 
 def column_name(state: State, name: str) -> str:
@@ -35,11 +33,6 @@ def column_name(state: State, name: str) -> str:
     problem = state.problem
     taken = set(map(fold, [*problem.built_names, *problem.constants, *problem.output_names]))
     return f"qsi_{name}" if name in taken else name
-
-
-def _has_many_digits(value: float) -> bool:
-    """Whether no other run would give this result by chance."""
-    return math.isfinite(value) and float(f"{value:.{_FEW_DIGITS}g}") != value
 
 
 class Match(NamedTuple):
@@ -224,30 +217,19 @@ class FilledTable:
 
         The other rows are new, or answer one of the pending runs that the second result marks.
         """
+        runs, size = self._state.runs, len(self._outputs)
+        results = np.array([run.y or [math.nan] * size for run in runs]).reshape(-1, size)
         rows, numbered = {}, set()
         for row in range(len(self._table)):
             if run := self._numbered(row, known):
                 numbered.add(run.number)
             elif (y := self._read_outputs(row)) is not None:
-                rows[row] = y
-        runs = self._state.runs
-        is_told = np.array([not run.is_pending for run in runs], dtype=bool)
-        is_free = np.array([run.number not in numbered for run in runs], dtype=bool)
-        told = list(compress(runs, is_told & is_free))
-        built, size = self._built[is_told & is_free], len(self._outputs)
-        results = np.array([run.y or [math.nan] * size for run in told]).reshape(-1, size)
-        seeds = np.array([run.extras.get(SEED) for run in told], dtype=object)
-        has_seed = np.array([seed is not None for seed in seeds], dtype=bool)
-        is_alike, is_same = np.zeros((2, len(rows), len(told)), dtype=bool)
-        for i, (row, y) in enumerate(rows.items()):
-            is_alike[i] = self._cells.gaps(built, self._cells.read(row)) <= SAME_POINT
-            is_alike[i] &= self._agrees(row, y, results).all(-1)
-            is_same[i] = is_alike[i] & any(map(_has_many_digits, y))
-            if (seed := self._cells.whole_number(row, self._seed)) is not None:
-                is_alike[i] &= ~has_seed | (seeds == seed)
-                is_same[i] = is_alike[i] & (is_same[i] | has_seed)
-        found, order = find_retold(is_alike, is_same, [run.table for run in told]), list(rows)
-        return {order[i]: told[j] for i, j in found.items()}, is_free & ~is_told
+                is_near = self._cells.gaps(self._built, self._cells.read(row)) <= SAME_POINT
+                is_alike = is_near & self._agrees(row, y, results).all(-1)
+                rows[row] = OldRow(y, self._cells.whole_number(row, self._seed), is_alike)
+        told = [i for i, run in enumerate(runs) if not (run.is_pending or run.number in numbered)]
+        is_open = [run.is_pending and run.number not in numbered for run in runs]
+        return find_retold(rows, runs, told), np.array(is_open, dtype=bool)
 
     def _unnumbered(
         self, row: int, y: list[float], known: dict[int, Run], is_free: np.ndarray

@@ -19,9 +19,9 @@ from botorch_qsi.integration.over_designs.objective import DesignFunction, Objec
 from botorch_qsi.models import Surrogate, fit_surrogate
 from botorch_qsi.models.averaging.selection import FAMILIES
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.calling import SEED, draw_seed, has_seeds
 from botorch_qsi.problem.diagnostics import units_checked
 from botorch_qsi.problem.inputs.constraint import ASK_AGAIN
+from botorch_qsi.problem.seeds import SEED, draw_seed, has_seeds
 from botorch_qsi.utils.checks import as_count, as_seed, check_choice, check_type
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 

@@ -19,7 +19,7 @@ from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Run
 from botorch_qsi.campaign.stopping import StoppingRule
 from botorch_qsi.campaign.workers import Workers
-from botorch_qsi.problem.calling import SEED
+from botorch_qsi.problem.seeds import SEED
 from botorch_qsi.simulators.process import GRACE_SECONDS
 from botorch_qsi.utils.checks import as_count, warn
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS

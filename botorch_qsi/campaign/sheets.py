@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 from botorch_qsi.campaign.filled_table import FilledTable, column_name
 from botorch_qsi.campaign.state import Run, State
-from botorch_qsi.problem.calling import SEED, keywords_at
+from botorch_qsi.problem.calling import keywords_at
 from botorch_qsi.problem.diagnostics import check_units
+from botorch_qsi.problem.seeds import SEED
 from botorch_qsi.tables.sources import EmptyTableError
 from botorch_qsi.tables.writing import write_table
 

@@ -17,14 +17,8 @@ import torch
 from botorch_qsi.campaign.batch import at_level, level_costs
 from botorch_qsi.campaign.evaluation import Caller, Outcome, Outputs, evaluate, failed
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.calling import (
-    MAX_SEED,
-    SEED,
-    call_at,
-    keywords_at,
-    takes_seed,
-    uses_keywords,
-)
+from botorch_qsi.problem.calling import call_at, keywords_at, uses_keywords
+from botorch_qsi.problem.seeds import MAX_SEED, SEED, takes_seed
 from botorch_qsi.simulators import ExternalSimulator
 from botorch_qsi.simulators.process import GRACE_SECONDS, end_programs, ending_on_sigterm, new_tag
 from botorch_qsi.utils.limits import MAX_BATCH

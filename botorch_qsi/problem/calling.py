@@ -17,13 +17,11 @@ from torch import Tensor
 
 from botorch_qsi.problem.inputs.base import Input
 from botorch_qsi.problem.protocols import Outputs, Problem
+from botorch_qsi.problem.seeds import ONLY_IF_STOCHASTIC, SEED, draw_seed, takes_seed
 from botorch_qsi.utils.checks import as_tensor
 from botorch_qsi.utils.labels import by_name, columns_of, suggest
 from botorch_qsi.utils.points import sobol
 
-SEED = "seed"  # the keyword, the mark and the column of a stochastic simulator's random seed
-MAX_SEED = 2**31 - 2  # seeds from 1 to this suit any generator, also in Fortran or C
-ONLY_IF_STOCHASTIC = " Runs get a seed only if the problem has `stochastic=True`."
 _LARGEST = 1e150  # stands for an infinite cost or constraint; its square is still finite
 _PROBE_SIZES = (5, 7)  # two numbers of designs, so that no wrong shape fits by chance
 _TENSOR_NAMES = {"x", "X"}  # an argument so named may be the designs, whatever else has the name
@@ -45,31 +43,6 @@ def design_values(problem: Problem, x: list[float]) -> dict[str, float | str]:
 
 def _plain_values(inputs: Sequence[Input], values: list[float]) -> dict[str, float | str]:
     return {entry.name: entry.plain(value) for entry, value in zip(inputs, values, strict=False)}
-
-
-def has_seeds(problem: Problem) -> bool:
-    """Whether each run has a seed: the problem is stochastic, and has no other use for the name."""
-    inputs = (entry.name for entry in problem.space.inputs)
-    return problem.stochastic and SEED not in {*inputs, *problem.constants, *problem.output_names}
-
-
-def draw_seed(*keys: int) -> int:
-    """A run's seed: the same for the same keys, and with none, a fresh one."""
-    return int(np.random.default_rng(keys or None).integers(1, MAX_SEED, endpoint=True))
-
-
-def takes_seed(problem: Problem, simulator: Callable[..., Any]) -> bool:
-    """Whether runs have seeds, and the simulator asks for one by name."""
-    if not has_seeds(problem):
-        return False
-    if has_mark := getattr(simulator, "has_mark", None):
-        return bool(has_mark(SEED))
-    function = simulator.forward if isinstance(simulator, torch.nn.Module) else simulator
-    try:
-        parameter = inspect.signature(function).parameters.get(SEED)
-    except (TypeError, ValueError):
-        return False
-    return parameter is not None and parameter.kind is not parameter.VAR_KEYWORD
 
 
 def call_at(

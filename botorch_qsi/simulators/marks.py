@@ -10,7 +10,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from botorch_qsi.problem.calling import ONLY_IF_STOCHASTIC, SEED
+from botorch_qsi.problem.seeds import ONLY_IF_STOCHASTIC, SEED
 from botorch_qsi.simulators.errors import SetupError
 from botorch_qsi.utils.labels import suggest
 

@@ -1,10 +1,11 @@
 import pytest
+from ax.api.client import Client
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular import utils
 
 from botorch_qsi import RandomSampling
 from botorch_qsi.ax import client_for, estimate_from_client, qsi_generation_step
-from tests.ax.test_ax import saved_and_loaded
+from tests.ax.test_ax import FIXTURES, saved_and_loaded
 from tests.ax.test_ax_problems import run
 from tests.study.weak import queue, queue_simulator, rod, rod_simulator
 
@@ -35,6 +36,15 @@ def test_a_repeated_arm_gives_a_result_each_time():
     client.complete_trial(client.attach_trial({"desks": 1}), {"wait": (1.0, 0.2)})
     with pytest.raises(ValueError, match="standard error of trial 13"):
         estimate_from_client(client, queue())
+
+
+def test_a_version_4_snapshot_opens_whole_and_goes_on():
+    client = Client.load_from_json_file(str(FIXTURES / "ax_node_v4.json"))
+    node, experiment = client._generation_strategy.nodes_by_name["QSI"], client._experiment
+    assert not node.planner.problem.differences(rod({8: 1, 64: 10}, stochastic=True))
+    state = node.read(experiment, experiment.lookup_data())
+    assert state.points(state.results)[:, -1].tolist() == [64] * 3 + [8] * 4
+    assert run(client, 1, rod_simulator)[0]["mesh"] in (8, 64)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from scipy import stats
 from botorch_qsi import CriticalRegion, QSIProblem, Ranjan, Study, StudyConflictError, laws
 from tests.helpers import plate, plate_simulator, quick, ramp, unit_problem, waves
 from tests.study.beam import beam, beam_simulator
+from tests.study.weak import rod, scattering_rod_simulator
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "study_v1.json"
 
@@ -202,6 +203,18 @@ def test_version_3_opens_whole_and_goes_on(tmp_path):
     assert holds(json.loads(path.read_text()), saved | {"version": 4})
     assert study.to_frame()["status"].tolist()[-2:] == ["crashed", "pending"]
     assert study.run(beam_simulator, 13).num_evaluations == 13
+
+
+def test_version_4_opens_whole_and_goes_on(tmp_path):
+    path = Path(shutil.copy(FIXTURE.with_name("study_v4.json"), tmp_path))
+    saved, study = json.loads(path.read_text()), Study.open(path, rod(stochastic=True), seed=3)
+    study.save()
+    assert holds(json.loads(path.read_text()), saved)
+    assert study.spent == pytest.approx(8.8 + 0.3 + 4 + 2)
+    study.verify(scattering_rod_simulator, {"area": 3.0}, 4)
+    assert [result.values for result in study.verifications] == [{"area": 2.5}, {"area": 3.0}]
+    seeds = [run["extras"]["seed"] for run in saved["runs"][-2:]]
+    assert study.to_frame()["seed"].tolist()[-2:] == seeds
 
 
 def test_the_same_script_goes_on_and_a_changed_one_says_what_changed(tmp_path):

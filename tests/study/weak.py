@@ -63,3 +63,8 @@ class Dearest(Cheapest):
 
 def new_study(problem, acquisition=Cheapest, **options):
     return Study(problem, **{"seed": 0, "family": "paper"} | options, acquisition=acquisition)
+
+
+def scattering_rod_simulator(area, load, mesh, seed):
+    scatter = 0.05 * np.random.default_rng(seed).normal()
+    return {"stress": rod_simulator(area, load, mesh)["stress"] + scatter}
