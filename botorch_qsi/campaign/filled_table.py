@@ -61,7 +61,8 @@ class FilledTable:
         """Each row's run, as it will be once the table is told."""
         known = {run.number: run for run in self._state.runs}
         is_free = np.ones(len(known), dtype=bool)  # no run answers two rows without a number
-        matches, retold, table = [], {}, None
+        retold: dict[int, Run] = {}
+        matches, table = [], None
         if self._problem.stochastic:
             retold, is_free = self._find_repeats(known)
             table = 1 + max((run.table or 0 for run in known.values()), default=0)
@@ -244,7 +245,7 @@ class FilledTable:
         def rank(index: int) -> tuple[bool, bool, float]:
             return runs[index].is_pending, runs[index].extras.get(SEED) != seed, gaps[index]
 
-        for index in sorted(near, key=rank):
+        for index in sorted(near.tolist(), key=rank):
             run = known[runs[index].number]
             if run.is_pending or self._disagreement(row, run, y) is None:
                 is_free[index] = False

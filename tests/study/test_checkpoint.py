@@ -213,7 +213,7 @@ def test_version_4_opens_whole_and_goes_on(tmp_path):
     assert study.spent == pytest.approx(8.8 + 0.3 + 4 + 2)
     study.verify(scattering_rod_simulator, {"area": 3.0}, 4)
     assert [result.values for result in study.verifications] == [{"area": 2.5}, {"area": 3.0}]
-    seeds = [run["extras"]["seed"] for run in saved["runs"][-2:]]
+    seeds = [run["extras"]["seed"] for run in saved["runs"][-4:-2]]  # of the pending ones
     assert study.to_frame()["seed"].tolist()[-2:] == seeds
 
 

@@ -56,8 +56,9 @@ def test_one_fit_serves_coarse_runs_that_cost_one_fine_run():
         return Cheapest(model, problem, seed)
 
     study = new_study(rod(), counted, num_initial=10)
-    study.run(rod_simulator, 8)
-    assert (spent, study.spent) == (pytest.approx([5.5, 6.5, 7.5]), pytest.approx(8))
+    study.tell(X := study.ask(10), rod().evaluate(rod_simulator, X))
+    study.run(rod_simulator, (start := study.spent) + 2.5)
+    assert np.subtract([*spent, study.spent], start) == pytest.approx([0, 1, 2, 2.5])
 
 
 def test_the_limit_on_results_ends_a_run(monkeypatch):
