@@ -20,6 +20,10 @@ _DIGITS = 3  # of a range's width that are shown, so rounding inwards loses 2% o
 _MAX_LISTED = 8  # numbers of a catalogue that are spelt out
 
 
+class NoWindowError(ValueError):
+    """No box of designs is in Γ with the confidence that was asked for."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Window:
     """A box of designs that are all in Γ at once.
@@ -78,14 +82,19 @@ class Window:
         inputs = self._problem.space.design_inputs
         return {e.name: f"{_in_words(e, self.ranges[e.name])} {e.unit}".strip() for e in inputs}
 
-    def __repr__(self) -> str:
-        *others, last = (f"{name} is {words}" for name, words in self.describe().items())
+    def headline(self, where: str = "this window") -> str:
+        """What it promises, and how large it is."""
         which = "the designs" if self._problem.space.allowed is None else "the allowed designs"
         return (
             f"With {100 * self.confidence:.10g}% confidence, every design meets "
-            f"{target_in_words(self._problem)} in the window where "
-            f"{'; '.join(others) + '; and ' if others else ''}{last}. "
+            f"{target_in_words(self._problem)} in {where}. "
             f"That is {float(f'{100 * self.volume:.3g}'):g}% of {which}."
+        )
+
+    def __repr__(self) -> str:
+        *others, last = (f"{name} is {words}" for name, words in self.describe().items())
+        return self.headline(
+            f"the window where {'; '.join(others) + '; and ' if others else ''}{last}"
         )
 
     def _repr_html_(self) -> str:

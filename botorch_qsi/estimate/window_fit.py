@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_qsi.estimate.chosen_design import in_words
 from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.tau_posterior import TauPosterior
-from botorch_qsi.estimate.window import Window
+from botorch_qsi.estimate.window import NoWindowError, Window
 from botorch_qsi.estimate.window_box import Box
 from botorch_qsi.estimate.window_constraint import allowed_part
 from botorch_qsi.estimate.window_paths import JointPaths
@@ -81,7 +81,7 @@ def largest_window(tau: TauPosterior, confidence: float, anchor: Tensor | None) 
             if assess(widest.around(pivot).scaled(pivot, factor))[1] <= accepted:
                 break
     if not best_volume():
-        raise ValueError(
+        raise NoWindowError(
             f"No window is in the set with `confidence` = {confidence}. The nearest is a box about "
             f"{in_words(tau.problem, search.designs(pivot))}, whose designs are all safe with "
             f"probability {_down(sure - min(risk for _, risk in tried))}. "
@@ -137,7 +137,7 @@ def _likeliest(tau: TauPosterior, search: WindowSearch, confidence: float) -> np
     x = search.designs(np.where(np.abs(levels - levels.round()) < 1e-6, levels.round(), levels))
     probability, row = torch.max(Membership(tau, x).probability(), dim=0)
     if probability < confidence:
-        raise ValueError(
+        raise NoWindowError(
             f"No window is in the set with `confidence` = {confidence}, as no single design is. "
             f"The nearest is {in_words(tau.problem, x[row])}, with "
             f"π = {_down(probability.item())}. {_ADVICE}"

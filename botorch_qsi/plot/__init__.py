@@ -4,9 +4,10 @@ A picture has a panel for each category that is not on one of its axes, and then
 Its `ax` may be one `Axes`, for one panel; a figure to fill; or the panels of another picture.
 """
 
+from botorch_qsi.plot.checks import fidelities, predictions
 from botorch_qsi.plot.curves import critical_probability
 from botorch_qsi.plot.design_space import pairwise
-from botorch_qsi.plot.history import predictions, progress
+from botorch_qsi.plot.history import progress
 from botorch_qsi.plot.inputs import design, law
 from botorch_qsi.plot.joint_space import boundary, criterion
 from botorch_qsi.plot.maps import limiting_spec, membership, yield_contours
@@ -18,6 +19,7 @@ __all__ = [
     "criterion",
     "critical_probability",
     "design",
+    "fidelities",
     "law",
     "limiting_spec",
     "membership",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_qsi.estimate import Window
 from botorch_qsi.plot import axis
 from botorch_qsi.plot.panels import Panel, Target
 from botorch_qsi.plot.slices import Slice
@@ -26,6 +27,7 @@ def critical_probability(
     truth: Callable[..., Any] | None = None,
     inputs: Inputs = None,
     at: Any = None,
+    window: Window | None = None,
     resolution: int = 241,
     ax: Target = None,
 ) -> Any:
@@ -39,17 +41,19 @@ def critical_probability(
         truth: A cheap simulator, whose own τ is drawn dashed.
         inputs: Which design input, if there are several.
         at: The design at which the others are held; by default, the safest.
+        window: A window to outline, as in `membership`.
         resolution: The number of designs.
         ax: Where to draw.
     """
     level = as_probability(level, "level")
-    view = Slice(estimate, 1, inputs, at, ax)
+    view = Slice(estimate, 1, inputs, at, ax, window)
     least = view.estimate.tau_posterior.alphas.min().item()
     for panel in view.panels:
         _draw(view, panel, level, truth, resolution)
         panel.ax.set(ylim=(-least / 100, 1.02), ylabel="probability of failure, τ")
         if least < _RARE:
             axis.probability_scale(panel.ax, least / 10)
+        view.draw_window(panel)
         if mark := view.mark(panel):
             panel.ax.axvline(mark[0], color=ORANGE, label="chosen design", zorder=1)
     return view.panels.finish()

@@ -10,7 +10,8 @@ from matplotlib.collections import PolyCollection
 from scipy.stats import binned_statistic_dd
 from torch import Tensor
 
-from botorch_qsi.plot import axis, subjects
+from botorch_qsi.estimate import Window
+from botorch_qsi.plot import axis, subjects, windows
 from botorch_qsi.plot.style import COLOUR_MAP, FORBIDDEN, SKY, Axes
 from botorch_qsi.plot.subjects import Subject
 from botorch_qsi.problem import QSIProblem
@@ -27,6 +28,7 @@ def pairwise(
     *,
     inputs: Sequence[str | int] | None = None,
     num_designs: int | None = None,
+    window: Window | None = None,
     axes: Any = None,
 ) -> np.ndarray:
     """The share of designs that are in the set, against each design input and each pair of them.
@@ -37,14 +39,16 @@ def pairwise(
         estimate: A study or an estimate.
         inputs: The design inputs to show; all by default.
         num_designs: Sobol' designs behind the shares; by default 4096, judged roughly.
+        window: A window, whose ranges are outlined.
         axes: A square array of axes, with a row for each input.
     """
     estimate = subjects.set_of(estimate)
     problem, box, entries = (
         estimate.problem,
-        subjects.window(estimate),
+        subjects.zoom(estimate),
         estimate.problem.space.design_inputs,
     )
+    windows.check_window(window, problem)
     shown = subjects.columns(
         problem.design_names if inputs is None else inputs, problem.design_names
     )
@@ -91,6 +95,8 @@ def pairwise(
             values = shares([shown[i], shown[j]])
             meshes.append(ax.pcolormesh(across, up, np.nan_to_num(values), cmap=COLOUR_MAP))
             _mask(ax, np.isnan(values), across, up, ax.transData)
+        if window is not None:
+            windows.draw(ax, window, problem, [shown[j], shown[i]][: 1 + (j < i)])
         axis.name_axes(ax, [entries[shown[j]], entries[shown[i]]][: 1 + (j < i)])
         ax.set_xlim(across[[0, -1]])
         if ax.get_xscale() == "linear" and axis.steps_of(entries[shown[j]]) is None:
@@ -107,9 +113,9 @@ def pairwise(
         for mesh in meshes:
             mesh.set_clim(0, most)
         axes[0, 0].figure.colorbar(meshes[0], ax=axes, shrink=0.6, label="share in the set")
-    if masked := [ax for ax in axes.flat if ax.get_legend_handles_labels()[1]]:
-        handles, names = masked[0].get_legend_handles_labels()
-        axes[0, -1].legend(handles, names, frameon=False, fontsize="small")
+    pairs = [zip(*ax.get_legend_handles_labels()[::-1], strict=True) for ax in axes.flat]
+    if marks := {name: handle for pair in pairs for name, handle in pair}:
+        axes[0, -1].legend(marks.values(), marks, frameon=False, fontsize="small")
     return axes
 
 

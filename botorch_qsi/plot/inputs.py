@@ -12,11 +12,23 @@ from torch import Tensor
 from botorch_qsi.campaign.campaign import Campaign
 from botorch_qsi.plot import axis, subjects
 from botorch_qsi.plot.panels import Panel, Panels, Target
-from botorch_qsi.plot.style import BLACK, SKY, VERMILION, Axes, axes_or_new
+from botorch_qsi.plot.style import (
+    BLACK,
+    GREY,
+    MARKERS,
+    SKY,
+    VERMILION,
+    Axes,
+    axes_or_new,
+    level_words,
+    plain,
+)
 from botorch_qsi.plot.surface import MASK_RESOLUTION, Surface
 from botorch_qsi.problem import QSIProblem
 
 _NUM_VALUES, _MAX_BINS = 2**15, 80  # hundreds of even values in a bin give a smooth density
+_OUTCOMES = [("passed", SKY, "o"), ("failed", VERMILION, "^"), ("crashed", BLACK, "X")]
+_STAGES = [("initial points", "white", "o"), ("chosen points", VERMILION, "^")]
 
 
 def law(
@@ -35,6 +47,8 @@ def law(
         ax: Where to draw.
     """
     problem = subjects.problem_of(problem)
+    if not problem.uncertain_names:
+        raise ValueError("This picture shows an uncertain input, but the problem has none.")
     (index,) = subjects.columns(index, problem.uncertain_names, 1)
     entry, ax = problem.space.uncertain_inputs[index], axes_or_new(ax)
     values = problem.uncertain_points(_NUM_VALUES)[:, index].numpy()
@@ -62,44 +76,49 @@ def design(
     inputs: Sequence[int | str] = (0, -1),
     ax: Target = None,
 ) -> Any:
-    """The points that were run.
+    """The points that were run. Those of a coarser level are small and grey.
 
     Args:
         X: A study, whose runs are marked as passed, failed or crashed. Or `n x d` points.
         problem: The problem of those points.
         num_initial: How many of those points are the space-filling start.
-        inputs: The two inputs to show; by default, the first and the last.
+        inputs: The two inputs to show; by default, the first and the last. A problem with only
+            one has the runs' order on the other axis.
         ax: Where to draw. A panel of another picture gets the runs of its categories, and any
             other `Axes` gets all.
     """
     problem = subjects.problem_of(X if problem is None else problem)
     if isinstance(X, Campaign):
-        fails = problem.critical_region.contains(X.train_Y)
         crashed = X.train_X.new_tensor([run.x for run in X.failures]).view(-1, problem.dim)
-        groups = [
-            (X.train_X[~fails], "passed", SKY, "o"),
-            (X.train_X[fails], "failed", VERMILION, "^"),
-            (crashed, "crashed", BLACK, "X"),
-        ]
+        runs, kinds = torch.cat([X.train_X, crashed]), _OUTCOMES
+        groups = problem.critical_region.contains(X.train_Y).long().tolist() + [2] * len(crashed)
     else:
-        points = problem.read_points(X, "X")
-        groups = [
-            (points[:num_initial], "initial points", "white", "o"),
-            (points[num_initial:], "chosen points", VERMILION, "^"),
-        ]
-    space, shown = problem.space, subjects.columns(inputs, problem.names, 2)
-    runs = torch.cat([group[0] for group in groups])
+        runs, kinds = problem.read_points(X, "X"), _STAGES
+        groups = [int(i >= num_initial) for i in range(len(runs))]
+    is_fine = problem.space.is_last_level(runs)
+    marks: list[tuple[Tensor, str, dict[str, Any]]] = []
+    if (fidelity := problem.fidelity) is not None:
+        for k, level in enumerate(fidelity.values[:-1].tolist()):
+            style = {"c": GREY, "marker": MARKERS[k], "s": 7, "linewidths": 0, "zorder": 2.9}
+            marks.append((fidelity.index(runs[:, -1]) == k, level_words(fidelity, level), style))
+    for k, (name, colour, marker) in enumerate(kinds):
+        style = {"c": colour, "marker": marker, "edgecolors": BLACK, "linewidths": 0.7, "zorder": 3}
+        marks.append((is_fine & (torch.tensor(groups) == k), name, style))
+    problem = problem.without_fidelity
+    space, runs = problem.space, runs[:, : problem.dim]
+    shown = subjects.columns(inputs, problem.names, 2)[: problem.dim]
+    places = torch.cat([runs[:, shown], torch.arange(1, len(runs) + 1)[:, None]], dim=-1)[:, :2]
     panels = Panels(space.inputs, shown, ax, lambda: runs if len(runs) else space.box, True)
-    style: dict[str, Any] = {"edgecolors": BLACK, "linewidths": 0.7, "clip_on": False, "zorder": 3}
     for panel in panels:
-        for rows, name, colour, marker in groups:
-            if len(rows := rows[panel.holds(rows)]):
-                x, y = rows[:, shown].T.numpy()
-                panel.ax.scatter(x, y, c=colour, marker=marker, label=name, **style)
+        for rows, name, style in marks:
+            if (rows := rows & panel.holds(runs)).any():
+                panel.ax.scatter(*places[rows].T.numpy(), label=plain(name), clip_on=False, **style)
         is_one_design = {*shown, *panel.held} >= set(range(space.split))  # at each point
-        if is_one_design and not space.lacks_constraint:
+        if len(shown) == 1:
+            panel.ax.set_ylabel("result")
+        elif is_one_design and not space.lacks_constraint:
             mask_forbidden(problem, panel, shown, space.box[0])
-        for column, letter in zip(shown, "xy", strict=True):
+        for column, letter in zip(shown, "xy", strict=False):
             entry = space.inputs[column]
             ends = [*axis.span(entry, axis.whole_ticks(entry, 2)), *runs[:, column].tolist()]
             panel.ax.set(**{f"{letter}lim": (min(ends), max(ends))})

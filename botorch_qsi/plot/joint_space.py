@@ -1,4 +1,4 @@
-"""The paper's views of the joint space of (x, s), on two of its inputs."""
+"""The paper's views of the joint space of (x, s), on two of its inputs and at the last level."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from botorch_qsi.integration.over_uncertain.requirements import integrator_for
 from botorch_qsi.plot import axis, subjects
 from botorch_qsi.plot.inputs import mask_forbidden
 from botorch_qsi.plot.panels import Panel, Panels, Target, default_columns
-from botorch_qsi.plot.style import BLACK, ORANGE, STAR, plain
+from botorch_qsi.plot.style import BLACK, ORANGE, STAR, level_words, plain
 from botorch_qsi.plot.subjects import Inputs
 from botorch_qsi.plot.surface import Surface
 from botorch_qsi.plot.truth import true_failures
@@ -39,6 +39,7 @@ class _JointSlice:
         point: Callable[[], Tensor] | None,
         ax: Target,
     ) -> None:
+        self._at_last_level, problem = problem.space.at_last_level, problem.without_fidelity
         self.problem, entries = problem, problem.space.inputs
         if problem.dim < 2:
             raise ValueError(f"This picture needs two inputs, but `problem` has {problem.names}.")
@@ -57,7 +58,9 @@ class _JointSlice:
     def surface(self, panel: Panel, function: Callable[[Tensor], Tensor], size: int) -> Surface:
         inputs = [self.problem.space.inputs[column] for column in self.shown]
         return Surface.of(
-            lambda values: function(panel.through(self.point, self.shown, values)),
+            lambda values: function(
+                self._at_last_level(panel.through(self.point, self.shown, values))
+            ),
             inputs,
             [axis.whole_ticks(entry, size) for entry in inputs],
         )
@@ -134,10 +137,12 @@ def criterion(acqf: SetAcquisition | Campaign, *, ax: Target = None) -> Any:
     floor, top = np.quantile([surface.values for surface in surfaces], [0.25, 1])
     choices = acqf.candidates()
     best = choices[acqf(choices[:, None]).argmax(), None]
+    fidelity = acqf.problem.fidelity
+    name = "next point" + (f", at {level_words(fidelity, best[0, -1].item())}" if fidelity else "")
     for panel, surface in zip(view.panels, surfaces, strict=True):
         mesh = surface.shade(panel.ax, vmin=floor, vmax=top)
         if panel.holds(best):
-            panel.ax.scatter(*best[0, view.shown].tolist(), label="next point", **STAR)
+            panel.ax.scatter(*best[0, view.shown].tolist(), label=plain(name), **STAR)
         surface.frame(panel.ax)
     return view.finish(mesh, plain(type(acqf).__name__))
 
@@ -147,7 +152,13 @@ def _in_parts(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
 
 
 def _one(problem: QSIProblem, at: Any) -> Tensor:
-    points = problem.read_points(at, "at")
+    """A point without its level, which may be given or left out."""
+    try:
+        points = problem.without_fidelity.read_points(at, "at")
+    except ValueError:
+        if problem.fidelity is None:
+            raise
+        points = problem.read_points(at, "at")[:, :-1]
     if len(points) != 1:
         raise ValueError(f"`at` must be one point, not {len(points)}.")
     return points[0]
@@ -155,11 +166,11 @@ def _one(problem: QSIProblem, at: Any) -> Tensor:
 
 def _centre_of_failures(predictive: Predictive) -> Tensor:
     """For one fixed design, the mean of S given a failure; of a category, the likeliest name."""
-    problem, masses, values = predictive.problem, [], []
+    problem, masses, values = predictive.problem.without_fidelity, [], []
     for part in predictive.by_requirement:
-        s, weights, _ = integrator_for(part).sample(problem.design_points(1), _NUM_SAMPLES)
-        values.append(s[0])
-        masses.append(weights[0] * (part.probability(s[0]) + 1e-300))
+        s, weights, _ = integrator_for(part).sample(x := problem.design_points(1), _NUM_SAMPLES)
+        values.append(s[0, :, : problem.dim])  # without a run's own scores
+        masses.append(weights[0] * (part.probability(part.points(x, s)[0]) + 1e-300))
     s, mass = torch.cat(values), torch.cat(masses)
     centre = mass @ s / mass.sum()
     for i, entry in enumerate(problem.space.inputs):

@@ -15,7 +15,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.estimate import QuantileSetEstimate, Window
 from botorch_qsi.estimate.chosen_design import FAINTEST
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.plot import axis
@@ -41,6 +41,7 @@ def membership(
     resolution: int = 61,
     inputs: Inputs = None,
     at: Any = None,
+    window: Window | None = None,
     ax: Target = None,
 ) -> Any:
     """A map of π, the probability of being in Γ, over two design inputs.
@@ -53,9 +54,11 @@ def membership(
         resolution: The number of designs along each side.
         inputs: Which two design inputs, if there are more.
         at: A design to mark, at which the others are held; by default, the safest.
+        window: A window to outline, where the slice crosses it. Without `at`, the slice passes
+            through its middle.
         ax: Where to draw.
     """
-    view = Slice(estimate, 2, inputs, at, ax)
+    view = Slice(estimate, 2, inputs, at, ax, window)
     alphas = view.estimate.tau_posterior.alphas.numpy()
 
     def steps(values: np.ndarray) -> np.ndarray:
@@ -84,6 +87,7 @@ def yield_contours(
     resolution: int = 61,
     inputs: Inputs = None,
     at: Any = None,
+    window: Window | None = None,
     ax: Target = None,
 ) -> Any:
     """Contours of the yield, 1 - τ, over two design inputs. Keywords as in `membership`.
@@ -91,7 +95,7 @@ def yield_contours(
     With a risk for each spec, each requirement has one, at its own alpha. Where both inputs take
     listed values, each design's yield is written in its cell.
     """
-    view = Slice(estimate, 2, inputs, at, ax)
+    view = Slice(estimate, 2, inputs, at, ax, window)
     requirements = view.problem.requirements
     for panel in view.panels:
         scores, excess = _outline_set(view, panel, resolution)
@@ -140,6 +144,7 @@ def limiting_spec(
     resolution: int = 61,
     inputs: Inputs = None,
     at: Any = None,
+    window: Window | None = None,
     ax: Target = None,
 ) -> Any:
     """Which output is likeliest to break its limits, over two design inputs.
@@ -148,7 +153,7 @@ def limiting_spec(
     is least, beside that of its alpha. None is named where several fail outright, or where each τ
     is under a hundredth of its alpha. Keywords as in `membership`.
     """
-    view = Slice(estimate, 2, inputs, at, ax)
+    view = Slice(estimate, 2, inputs, at, ax, window)
     tau, names = view.estimate.tau_posterior, [part.name for part in view.problem.requirements]
     laws = [tau]
     if len(names) == 1 and len(tau.by_output) > 1:
@@ -232,6 +237,7 @@ def _finish(view: Slice, resolution: int) -> Any:
     for panel in view.panels:
         if space.allowed is not None:
             view.surface(panel, space.constraint, MASK_RESOLUTION).mask(panel.ax)
+        view.draw_window(panel)
         if mark := view.mark(panel):
             panel.ax.scatter(mark[0], mark[1], label="chosen design", **STAR)
         x, y = map(axis.span, view.inputs, view.ticks(resolution))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.models import Surrogate
-from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.models.gp.latent import Latent
 
 
 def mixture_quantiles(
-    model: Surrogate, output: int, draws: Callable[[Kriging], Tensor], levels: Sequence[float]
+    model: Surrogate, output: int, draws: Callable[[Latent], Tensor], levels: Sequence[float]
 ) -> Tensor:
     """The `l x ...` quantiles at `l` levels.
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.plot import axis, subjects
+from botorch_qsi.estimate import Window
+from botorch_qsi.plot import axis, subjects, windows
 from botorch_qsi.plot.panels import MAX_PANELS, Panel, Panels, Target, default_columns
 from botorch_qsi.plot.style import Axes
 from botorch_qsi.plot.subjects import Inputs, Subject
@@ -26,16 +27,27 @@ class Slice:
         shown: The columns on the axes.
         inputs: Their inputs.
         is_table: Whether all of those take listed values, so that each design has a cell.
-        at: The design that is marked, and at which other inputs are held; or `None`.
+        at: The design at which other inputs are held; or `None`.
+        is_marked: Whether that design is marked. The middle of a window is not.
         panels: The axes.
     """
 
-    def __init__(self, subject: Subject, count: int, inputs: Inputs, at: Any, ax: Target) -> None:
+    def __init__(
+        self,
+        subject: Subject,
+        count: int,
+        inputs: Inputs,
+        at: Any,
+        ax: Target,
+        window: Window | None = None,
+    ) -> None:
         self.estimate = estimate = subjects.set_of(subject)
         self.problem = problem = estimate.problem
         names, entries = problem.design_names, problem.space.design_inputs
         ordered = {i for i, entry in enumerate(entries) if entry.categories is None}
-        if len(names) < count or (len(ordered) > count and inputs is None and at is None):
+        windows.check_window(window, problem)
+        is_placed = inputs is not None or at is not None or window is not None
+        if len(names) < count or (len(ordered) > count and not is_placed):
             raise ValueError(
                 f"This picture shows {count} design input(s), but there are {names}. Give `inputs` "
                 "or a design `at` which to slice; or use `critical_probability` for one input, "
@@ -47,9 +59,10 @@ class Slice:
         self.is_table = all(axis.steps_of(entry) is not None for entry in self.inputs)
         self.at = None if at is None else subjects.allowed_design(problem, at)
         has_one_panel = isinstance(ax, Axes) and len(names) > count
+        self.is_marked, self._window = at is not None or window is None, window
         if at is None and (ordered - set(self.shown) or has_one_panel):
-            self.at = subjects.safest(estimate)
-        self._box = subjects.window(estimate)[:, self.shown]
+            self.at = windows.middle(window, problem) if window else subjects.safest(estimate)
+        self._box = subjects.zoom(estimate)[:, self.shown]
         self.panels = Panels(entries, self.shown, ax, self._favourites)
 
     def _favourites(self) -> Tensor:
@@ -85,6 +98,12 @@ class Slice:
 
     def mark(self, panel: Panel) -> list[float] | None:
         """Where the marked design lies on the axes, if it is in this panel."""
-        if self.at is None or not panel.holds(self.at[None]):
+        if self.at is None or not self.is_marked or not panel.holds(self.at[None]):
             return None
         return self.at[self.shown].tolist()
+
+    def draw_window(self, panel: Panel) -> None:
+        """Outline any window, if this panel's slice passes through it."""
+        design = self.designs(panel, torch.zeros(1, len(self.shown), dtype=torch.double))[0]
+        if self._window is not None and windows.is_crossed(self._window, design, self.shown):
+            windows.draw(panel.ax, self._window, self.problem, self.shown)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from botorch_qsi.problem.inputs.base import Input
 from botorch_qsi.utils.checks import missing_extra
 
 try:
@@ -25,6 +26,10 @@ MARKERS = "os^vDPX"
 COLOUR_MAP = LinearSegmentedColormap.from_list("qsi", ["white", "#A6D3EE", "#2A86BE"])
 STAR: dict[str, Any] = {
     "s": 160, "c": ORANGE, "marker": "*", "edgecolors": BLACK, "clip_on": False, "zorder": 4
+}  # fmt: skip
+# Tol's wine, which no other mark has.
+WINDOW: dict[str, Any] = {
+    "edgecolor": "#882255", "fill": False, "linewidth": 2, "clip_on": False, "zorder": 2.6
 }  # fmt: skip
 IN_THE_SET: dict[str, Any] = {"facecolor": GREEN, "alpha": 0.15, "linewidth": 0}
 # Hatched, so that it is not taken for a shade of the map, even in print.
@@ -50,6 +55,11 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """Keep a user's text from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def level_words(entry: Input, value: float) -> str:
+    """Such as "mesh = coarse"."""
+    return f"{entry.name} = {entry.plain(value)}"
 
 
 def label(ax: Axes, names: Sequence[str]) -> None:

@@ -74,7 +74,7 @@ def columns(inputs: Any, names: Sequence[str], count: int | None = None) -> list
     ]
 
 
-def window(estimate: QuantileSetEstimate) -> Tensor:
+def zoom(estimate: QuantileSetEstimate) -> Tensor:
     """The `2 x d_x` part of the unit cube to show: all, or that around a small or confined set."""
     space, x = estimate.problem.space, estimate.problem.design_points(256)
     whole = torch.arange(2.0, dtype=torch.double)[:, None].expand(2, space.split)

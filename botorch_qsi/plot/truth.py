@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.problem.calling import takes_seed, uses_keywords
 from botorch_qsi.test_functions.base import on_tensors
 from botorch_qsi.utils.checks import as_tensor
 from botorch_qsi.utils.points import in_chunks
@@ -19,16 +20,21 @@ _SAMPLE_SIZES = (2**10, 2**16)  # the least and the most
 
 def true_failures(simulator: Callable[..., Any], problem: QSIProblem, X: Tensor) -> Tensor:
     """Whether each of `n x d` points fails each requirement, as `n x k`."""
-    Y = as_tensor(on_tensors(simulator, problem)(X), "truth", finite=False).reshape(len(X), -1)
+    # Given arrays, a simulator that was written for one run would make one draw serve them all.
+    one_by_one = problem.stochastic and (
+        uses_keywords(problem, simulator) or takes_seed(problem, simulator)
+    )
+    results = problem.evaluate(simulator, X) if one_by_one else on_tensors(simulator, problem)(X)
+    Y = as_tensor(results, "truth", finite=False).reshape(len(X), -1)
     return torch.stack([part.region.contains(Y) for part in problem.requirements], dim=-1)
 
 
 def true_tau(simulator: Callable[..., Any], problem: QSIProblem, x: Tensor) -> Tensor:
     """The `n x k` τ of `n x d_x` designs."""
     least, most = _SAMPLE_SIZES
-    s = problem.uncertain_points(
-        min(max(least, int(_NUM_FAILURES / problem.tail_probability)), most)
-    )
+    size = min(max(least, int(_NUM_FAILURES / problem.tail_probability)), most)
+    s = problem.uncertain_points(size)
+    s = s.repeat(size // len(s), 1) if problem.stochastic else s  # each run draws anew
 
     def average(designs: Tensor) -> Tensor:
         fails = true_failures(simulator, problem, problem.space.rows(designs, s).flatten(0, 1))

@@ -68,7 +68,7 @@ def decide(
         )
         reasons = f"The safest design is {words}. {reasons}"
     if constraint is not None:
-        reasons += " It was chosen under a further constraint, which the pictures do not show."
+        reasons += " A further constraint chose it, which the window and the pictures leave out."
     risks = _risks(estimate, chosen.x[None], _LEVEL, chosen.binding)
     return Decision(chosen, headline, reasons, is_settled, risks)
 

@@ -13,7 +13,8 @@ import torch
 
 from botorch_qsi import plot
 from botorch_qsi.campaign.campaign import Campaign
-from botorch_qsi.estimate import ChosenDesign
+from botorch_qsi.estimate import ChosenDesign, Window
+from botorch_qsi.plot import windows
 from botorch_qsi.plot.panels import default_columns
 from botorch_qsi.plot.style import Figure
 
@@ -55,22 +56,30 @@ def _weightiest(study: Campaign, chosen: ChosenDesign, columns: list[int]) -> li
     return sorted(columns[i] for i in torch.cat(changes).topk(2)[1].tolist())
 
 
-def of_the_set(study: Campaign, chosen: ChosenDesign) -> Iterator[Picture]:
+def of_the_set(study: Campaign, chosen: ChosenDesign, window: Window | None) -> Iterator[Picture]:
     problem = study.problem
     ordered = [i for i, entry in enumerate(problem.space.design_inputs) if not entry.categories]
     if len(ordered) < 2:
         resolution = 121 if problem.design_dim == 1 else 41
-        draw = partial(plot.critical_probability, study, at=chosen, resolution=resolution)
+        draw = partial(
+            plot.critical_probability, study, at=chosen, window=window, resolution=resolution
+        )
         yield _picture(draw, "The probability of failure of each design, with its 95% interval.")
         return
     where: dict[str, Any] = {
         "inputs": _weightiest(study, chosen, ordered),
         "at": chosen,
+        "window": window,
         "resolution": 41,
     }
     held = " The other ranges are held at the chosen design." * (len(ordered) > 2)
     caption = "How sure it is that a design meets the target."
-    yield _picture(partial(plot.membership, study, **where), caption + held)
+    named = [i for i in range(problem.design_dim) if i not in ordered]
+    if window is None or windows.is_crossed(window, chosen.x, where["inputs"] + named):
+        yield _picture(partial(plot.membership, study, **where), caption + held)
+    else:
+        caption += " The other ranges are held at the middle of the window."
+        yield _picture(partial(plot.membership, study, **where | {"at": None}), caption)
     caption = "The share of runs that pass."
     yield _picture(partial(plot.yield_contours, study, **where), caption + held)
     if len(problem.output_names) > 1 and problem.critical_region.is_complement:
@@ -79,7 +88,7 @@ def of_the_set(study: Campaign, chosen: ChosenDesign) -> Iterator[Picture]:
 
 
 def of_a_fixed_design(study: Campaign) -> Iterator[Picture]:
-    problem, indices = study.problem, study.estimate().sensitivity()
+    problem, indices = study.problem.without_fidelity, study.estimate().sensitivity()
     if problem.dim < 2:
         return
     entries = sorted(problem.space.inputs, key=lambda e: (bool(e.categories), -indices[e.name]))
@@ -99,12 +108,25 @@ def of_the_model(study: Campaign) -> Iterator[Picture]:
     draw = partial(plot.progress, study, num_points=3)
     subject = "The set's size and the expected error" if study.problem.design_dim else "The answer"
     yield _picture(draw, f"{subject}, as results came in.", has_panels=False)
+    where = "" if study.problem.fidelity is None else " at the last level"
     for name in study.problem.output_names:
-        caption = f"Each result for {name} against its prediction from the others."
+        caption = f"Each result for {name}{where} against its prediction from the others."
+        if study.model.outputs[0].latent.takes_score:
+            caption = (
+                f"Where each result for {name}{where} fell in the model's law for its point. The "
+                "law was fitted to these runs, so a bend tells more than a straight line does."
+            )
         yield _picture(partial(plot.predictions, study, name), caption, has_panels=False)
 
 
+def of_the_levels(study: Campaign) -> Iterator[Picture]:
+    if not study.problem.space.is_last_level(study.train_X).all():
+        for name in study.problem.output_names:
+            caption = f"Coarse against fine results for {name}. On the grey line they agree."
+            yield _picture(partial(plot.fidelities, study, name), caption, has_panels=False)
+
+
 def of_the_runs(study: Campaign) -> Iterator[Picture]:
-    if study.problem.dim > 1:
-        inputs = default_columns(study.problem.space.inputs, 2)
+    if len(entries := study.problem.without_fidelity.space.inputs) > 1:
+        inputs = default_columns(entries, 2)
         yield _picture(partial(plot.design, study, inputs=inputs), "Where the runs were made.")

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qsi.campaign.campaign import Campaign
+from botorch_qsi.estimate import sentences
+from botorch_qsi.estimate.window import NoWindowError
 from botorch_qsi.problem import wording
 from botorch_qsi.report import figures, tables
 from botorch_qsi.report.decision import decide
@@ -37,11 +39,14 @@ def write_report(
         "question": wording.question(problem),
         "problem": [wording.HEADING, *wording.problem_rows(problem)],
         "counts": (len(study.train_X), len(study.failures), len(study.pending_X)),
+        "num_fine": int(problem.space.is_last_level(study.train_X).sum()),
+        "spending": tables.spending(study),
+        "checks": [(check.agrees, str(check)) for check in getattr(study, "verifications", [])],
         "runs": tables.runs(study),
         "provenance": tables.provenance(study),
         "run_pictures": list(figures.of_the_runs(study)) if len(study.train_X) else [],
     }
-    if len(study.train_X) > 1:
+    if parts["num_fine"] > 1:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "This answer cannot be trusted")  # the page says so
             parts |= _answer(study, cost, as_probability(confidence, "confidence"), constraint)
@@ -53,7 +58,8 @@ def write_report(
 
 def _answer(study: Campaign, cost: Any, confidence: float, constraint: Any) -> dict[str, Any]:
     estimate = study.estimate()
-    decision, remarks = decide(estimate, cost, confidence, constraint), study.model.remarks
+    decision = decide(estimate, cost, confidence, constraint)
+    remarks = [*sentences.of_the_tail(estimate.tau_posterior), *study.model.remarks]
     parts = {
         "decision": decision,
         "doubts": estimate.doubts,
@@ -62,13 +68,20 @@ def _answer(study: Campaign, cost: Any, confidence: float, constraint: Any) -> d
         "margins": tables.margins(study, decision.chosen),
         "sensitivities": tables.sensitivities(study, decision.chosen),
         "has_several": len(study.problem.requirements) > 1,
+        "level_pictures": list(figures.of_the_levels(study)),
         "model_pictures": list(figures.of_the_model(study)),
     }
     if decision.chosen is None:
         return parts | {"design_pictures": list(figures.of_a_fixed_design(study))}
+    try:
+        window = estimate.window(confidence)
+        parts |= {"window": window.headline(), "ranges": tables.ranges(study, window)}
+        parts["is_in_window"] = window.contains(decision.chosen).item()
+    except NoWindowError as error:
+        window, parts["no_window"] = None, str(error).replace("`", "")
     # The summary ends with the doubts and the remarks, which the page shows apart.
     summary = estimate.summary().removesuffix(" ".join(["", *estimate.doubts, *remarks]))
     return parts | {
         "set": summary,
-        "set_pictures": list(figures.of_the_set(study, decision.chosen)),
+        "set_pictures": list(figures.of_the_set(study, decision.chosen, window)),
     }

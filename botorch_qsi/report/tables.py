@@ -1,4 +1,4 @@
-"""The report's tables of margins, runs and provenance, as rows of text under a heading."""
+"""The report's tables, as rows of text under a heading."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ import platform
 from importlib import metadata
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_qsi.campaign.campaign import Campaign
-from botorch_qsi.estimate import ChosenDesign
-from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.estimate import ChosenDesign, Window
+from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.plot.mixture import mixture_quantiles, normal_scores
 from botorch_qsi.plot.subjects import faintest
 from botorch_qsi.problem import wording
@@ -30,11 +31,16 @@ def margins(study: Campaign, chosen: ChosenDesign | None) -> Table:
     x = problem.design_points(1) if chosen is None else chosen.x[None]
     points = problem.space.rows(x, problem.uncertain_points(_NUM_VALUES))[0]
     points = points.repeat(math.ceil(_NUM_VALUES / len(points)), 1)  # of a few scenarios
-    scores = normal_scores(len(points))[np.random.default_rng(0).permutation(len(points))]
+    rng, normals = np.random.default_rng(0), normal_scores(len(points))
+    scores, own = (normals[rng.permutation(len(points))] for _ in range(2))
 
-    def outcomes(latent: Kriging) -> Tensor:
-        mean, variance = latent.marginals(points)
-        return mean + (variance + latent.scatter).sqrt() * scores
+    def outcomes(latent: Latent) -> Tensor:
+        if latent.takes_score:
+            mean, variance = latent.marginals(torch.cat([points, own[:, None]], dim=-1))
+        else:
+            mean, variance = latent.marginals(points)
+            variance = variance + (latent.noise(points) if problem.stochastic else latent.scatter)
+        return mean + variance.sqrt() * scores
 
     laws, chances = estimate.tau_posterior.by_output, {}
     for name, chance in estimate.breakdown(chosen).items():
@@ -62,6 +68,26 @@ def margins(study: Campaign, chosen: ChosenDesign | None) -> Table:
 def sensitivities(study: Campaign, chosen: ChosenDesign | None) -> Table:
     indices = sorted(study.estimate().sensitivity(chosen).items(), key=lambda item: -item[1])
     return [("Input", "Total index"), *((name, f"{index:.2f}") for name, index in indices)]
+
+
+def ranges(study: Campaign, window: Window) -> Table:
+    words, inputs = window.describe(), study.problem.space.design_inputs
+    rows = [(e.name, words[e.name], f"{e.describe()} {e.unit}".strip()) for e in inputs]
+    return [("Design input", "In the window", "Studied"), *rows]
+
+
+def spending(study: Campaign) -> Table:
+    """What the runs of each level cost, in the user's units; empty without a fidelity."""
+    if (fidelity := study.problem.fidelity) is None:
+        return []
+    levels = [study.train_X[:, -1], study.train_X.new_tensor([run.x[-1] for run in study.failures])]
+    results, crashes = (fidelity.index(v).bincount(minlength=len(fidelity.values)) for v in levels)
+    spent = (results + crashes).numpy() * list(fidelity.stated.values())
+    rows: Table = [(fidelity.name, "Cost of a run", "Results", "Crashed", "Spent", "Share")]
+    for k, (level, cost) in enumerate(fidelity.stated.items()):
+        counts, share = (f"{results[k]}", f"{crashes[k]}"), spent[k] / (spent.sum() or 1)
+        rows.append((str(level), f"{cost:g}", *counts, f"{spent[k]:g}", f"{share:.0%}"))
+    return rows
 
 
 def runs(study: Campaign) -> list[Table]:
