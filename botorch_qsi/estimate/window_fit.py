@@ -7,7 +7,7 @@ Margins give the box its shape, for any caution. Joint paths at its worst design
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -28,11 +28,13 @@ _NUM_ON_PATHS = 48  # of a box's worst designs
 _FAR = 6.0  # deviations beyond the caution, from which a design adds no risk
 _FAILING_PATHS, _PATH_COUNTS = 100, (2048, 16384)  # which give a risk to a tenth of itself
 _AIM = 0.85  # of the accepted risk, so that the next box is likely to pass
-_MAX_TRIES, _ENOUGH_TRIES = 7, 3  # if none has passed, and if one has
+_MAX_TRIES, _ENOUGH_TRIES = 5, 3  # if none has passed, and if one has
 _LEAST_GAIN = 1.02  # in volume, for which another try is worth its time
 # The trust region after a box has failed, and after one has passed. The shape is settled by now.
 _GROWTHS = {False: 0.005, True: 0.06}
-_LAST_RESORTS = (0.8, 0.5, 0.2, 0.05, 0.005)  # factors on a box, when no caution has served
+_HOPELESS = 1.5  # deviations short of the caution, where a box gets further steps before any paths
+_MAX_REPAIRS, _REPAIR_GROWTH = 3, 0.02
+_SHRINKAGES, _LAST_RESORTS = (0.95, 0.8, 0.5), (0.2, 0.03, 0.002)  # factors on a box's sides
 _ADVICE = "Spend more runs, lower `confidence`, relax the specs or alpha, or widen the bounds."
 
 
@@ -49,47 +51,79 @@ def largest_window(tau: TauPosterior, confidence: float, anchor: Tensor | None) 
     accepted, least = sure - confidence, 0.5 / num_paths
     search = WindowSearch(tau, -special.ndtri(max(accepted, least) / _NUM_INDEPENDENT), anchor)
     pivot = _likeliest(tau, search, confidence) if search.anchor is None else search.anchor
-    box, tried = search.first_box(), []
-
-    def assess(box: Box) -> tuple[Survey, float]:
-        is_free = tau.problem.space.allowed is None
-        allowed = box if is_free else allowed_part(search.constraint, box, search.pivot(box))
-        survey = search.survey(allowed or box, is_fine=True)
-        risk = 1.0 if allowed is None else _risk(search, paths, survey, accepted)
-        tried.append((survey.box, risk))
-        return survey, risk
-
-    def best_volume() -> float:
-        return max((box.volume for box, risk in tried if risk <= accepted), default=0.0)
-
-    for count in range(1, _MAX_TRIES + 1):
-        survey, risk = assess(box)
-        if best_volume() and count >= _ENOUGH_TRIES:
-            break
-        # The scores of the two risks differ by about as much as the caution must change.
-        aim = _AIM ** (1 if best_volume() else count) * accepted
-        change = special.ndtri(np.clip(risk, least, 0.9)) - special.ndtri(max(aim, least / 2))
-        headroom = (survey.safeties - search.cautions(survey.levels)).min()
-        search.caution += np.clip(headroom, -1, 1) + np.clip(change, -1, 1.5)
-        box = search.step(survey, _GROWTHS[risk <= accepted], jumps=count == 1)
-        if best_volume() and box.volume < _LEAST_GAIN * best_volume():
-            break
-    if not best_volume():
-        widest = max((box for box, _ in tried), key=lambda box: (box.holds(pivot), box.volume))
-        widest = widest if widest.holds(pivot) else Box.whole(tau.problem.space)
-        for factor in _LAST_RESORTS:
-            if assess(widest.around(pivot).scaled(pivot, factor))[1] <= accepted:
-                break
-    if not best_volume():
+    tries = _Tries(search, paths, accepted, has_constraint=tau.problem.space.allowed is not None)
+    tries.adjust_caution(search.first_box(), least)
+    if not tries.best_volume:
+        tries.shrink(pivot, Box.whole(tau.problem.space))
+    if not tries.best_volume:
         raise NoWindowError(
             f"No window is in the set with `confidence` = {confidence}. The nearest is a box about "
             f"{in_words(tau.problem, search.designs(pivot))}, whose designs are all safe with "
-            f"probability {_down(sure - min(risk for _, risk in tried))}. "
+            f"probability {_down(sure - min(risk for _, risk in tries.boxes))}. "
             + (_ADVICE if anchor is None else "Give a safer design, or a lower `confidence`.")
         )
-    box, risk = max(tried, key=lambda pair: (pair[1] <= accepted, pair[0].volume))
+    box, risk = max(tries.boxes, key=lambda pair: (pair[1] <= accepted, pair[0].volume))
     ends = search.designs(np.stack([box.at(np.full(len(box.cells), t)) for t in (0.0, 1.0)]))
     return Window.between(tau.problem, ends, box.names, box.volume, confidence, sure - risk)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tries:
+    """The boxes that have been tried, each with its risk."""
+
+    search: WindowSearch
+    paths: JointPaths
+    accepted: float
+    has_constraint: bool
+    boxes: list[tuple[Box, float]] = field(default_factory=list)
+
+    @property
+    def best_volume(self) -> float:
+        return max((box.volume for box, risk in self.boxes if risk <= self.accepted), default=0.0)
+
+    def adjust_caution(self, box: Box, least: float) -> None:
+        """Until a box has about the accepted risk. Paths show no risk under `least`."""
+        search = self.search
+        for count in range(1, _MAX_TRIES + 1):
+            survey, risk = self._assess(box, _MAX_REPAIRS)
+            if self.best_volume and count >= _ENOUGH_TRIES:
+                return
+            # The scores of the two risks differ by about as much as the caution must change. Where
+            # margins understate the doubt that falls short, so each failure doubles the step.
+            aim = max(_AIM * self.accepted, least / 2)
+            change = max(special.ndtri(np.clip(risk, least, 0.9)) - special.ndtri(aim), -1.0)
+            change *= 1 if self.best_volume else 2 ** (count - 1)
+            change += np.clip(search.headroom(survey), -1, 1)
+            if search.anchor is None:  # some designs must stay safe enough
+                change = min(change, (search.safest(1)[1][0] - search.caution) / 2)
+            search.caution += change
+            box = search.step(survey, _GROWTHS[risk <= self.accepted], jumps=count == 1)
+            if self.best_volume and box.volume < _LEAST_GAIN * self.best_volume:
+                return
+
+    def shrink(self, pivot: np.ndarray, whole: Box) -> None:
+        """If no caution served: the least risky box about its middle, then about this design."""
+        box = min(self.boxes, key=lambda pair: pair[1])[0]
+        smaller = [box.scaled(self.search.pivot(box), factor) for factor in _SHRINKAGES]
+        around = (box if box.holds(pivot) else whole).around(pivot)
+        for other in smaller + [around.scaled(pivot, factor) for factor in _LAST_RESORTS]:
+            if self._assess(other, 0)[1] <= self.accepted:
+                return
+
+    def _assess(self, box: Box, num_repairs: int) -> tuple[Survey, float]:
+        """Its risk, after up to so many further steps if margins alone show that it would fail."""
+        search = self.search
+        for repairs_left in range(num_repairs, -1, -1):
+            allowed: Box | None = box
+            if self.has_constraint:
+                allowed = allowed_part(search.constraint, box, search.pivot(box))
+            survey = search.survey(allowed or box, is_fine=True)
+            if not repairs_left or search.headroom(survey) > -_HOPELESS:
+                break
+            box = search.step(survey, _REPAIR_GROWTH, jumps=False)
+        risk = 1.0 if allowed is None else _risk(search, self.paths, survey, self.accepted)
+        self.boxes.append((survey.box, risk))
+        return survey, risk
 
 
 def _risk(search: WindowSearch, paths: JointPaths, survey: Survey, accepted: float) -> float:

@@ -96,6 +96,10 @@ class WindowSearch:
         nearness = np.exp(-np.square(gaps / (_ANCHOR_REACH * self._extent)).sum(-1))
         return self.caution - nearness * max(self.caution - self._anchor_safety + 0.01, 0.0)
 
+    def headroom(self, survey: Survey) -> float:
+        """By how much its worst design is safer than it must be."""
+        return float((survey.safeties - self.cautions(survey.levels)).min())
+
     def first_box(self) -> Box:
         """The best of several starts, by margins alone."""
         is_safe = self._safeties >= self.cautions(self._seen)

@@ -24,6 +24,7 @@ from botorch_qsi.plot.style import (
 from botorch_qsi.utils.checks import as_count
 
 FIXED_LEVEL = 0.9  # of the interval for one fixed design, as in its summary and its stopping rule
+_FEWEST_POINTS = 4  # which show whether an answer has settled
 
 
 def progress(study: Campaign, *, num_points: int = 8, ax: Axes | None = None) -> Axes:
@@ -34,7 +35,8 @@ def progress(study: Campaign, *, num_points: int = 8, ax: Axes | None = None) ->
 
     Args:
         study: A study with at least two results.
-        num_points: At how many sizes to look back. Earlier ones are rough.
+        num_points: At how many sizes to look, at the most. Earlier ones are rough. Each needs a
+            fit, so beyond four there is only one for each doubling of the cost.
         ax: Where to draw.
     """
     problem, X = study.problem, study.train_X
@@ -43,7 +45,8 @@ def progress(study: Campaign, *, num_points: int = 8, ax: Axes | None = None) ->
     as_count(len(fine), f"the number of results in study{where}", least=2)
     total, costs = len(X), problem.cost(X).cumsum(0).numpy()
     first = max(study.num_initial if total > study.num_initial else total // 2, int(fine[1]) + 1)
-    aims = np.linspace(costs[-1], costs[first - 1], as_count(num_points, "num_points"))
+    worth = max(_FEWEST_POINTS, 1 + int(np.log2(costs[-1] / costs[first - 1])))
+    aims = np.geomspace(costs[-1], costs[first - 1], min(as_count(num_points, "num_points"), worth))
     sizes = np.unique(np.abs(costs - aims[:, None]).argmin(-1)) + 1
     ax = axes_or_new(ax)
     (_draw_set if problem.design_dim else _draw_tau)(study, sizes, costs[sizes - 1], ax)

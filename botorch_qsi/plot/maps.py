@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from botorch_qsi.estimate import QuantileSetEstimate, Window
 from botorch_qsi.estimate.chosen_design import FAINTEST
+from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.plot import axis
 from botorch_qsi.plot.panels import Panel, Target
@@ -29,6 +31,8 @@ from botorch_qsi.plot.truth import true_tau
 _LEAST_TAU = 1e-12  # keeps the scores finite, far below any alpha
 _OUTRIGHT = 0.5  # a spec that most runs break fails outright, and two such cannot be ranked
 _PI_STEPS = (0.01, 0.5, 0.99)  # between the first and the last, π is computed at every point
+_NUM_PATHS = 128  # behind each shade of π, which they give to about 0.02
+_SMOOTHING = 0.025  # of a side, over which the noise of a rough τ is averaged out
 _MAX_KEPT = 64  # surfaces: those of a few pictures
 # An estimate's latest surfaces, as several pictures of one slice often follow one another.
 _SCORES: WeakKeyDictionary[QuantileSetEstimate, dict[Any, Surface]] = WeakKeyDictionary()
@@ -59,18 +63,20 @@ def membership(
         ax: Where to draw.
     """
     view = Slice(estimate, 2, inputs, at, ax, window)
-    alphas = view.estimate.tau_posterior.alphas.numpy()
+    law = view.estimate.tau_posterior
+    law = law if view.is_table else replace(law.coarse(2), num_paths=_NUM_PATHS)
+    alphas = law.alphas.numpy()
 
     def steps(values: np.ndarray) -> np.ndarray:
         return values[..., None] > _PI_STEPS
 
     for panel in view.panels:
-        pi = view.surface(panel, view.estimate.membership_probability, resolution, steps)
+        pi = view.surface(panel, lambda x: Membership(law, x).probability(), resolution, steps)
         is_allowed = view.surface(panel, view.problem.space.constraint, resolution).values <= 0
         if not view.is_table:
             pi = pi.showing(np.where(is_allowed, pi.values, np.nan)).continued()
         mesh = pi.shade(panel.ax, vmin=0, vmax=1)
-        _outline_set(view, panel, resolution, is_precise=False)
+        _outline_set(view, panel, resolution)
         if truth is not None:
             true = partial(true_tau, truth, view.problem)
             tau = view.surface(panel, true, resolution, lambda values: values > alphas)
@@ -114,6 +120,7 @@ def yield_contours(
                     panel.ax, special.ndtri(alpha), name, colour, True, linestyle="dashed"
                 )
             else:
+                surface = surface.softened(_SMOOTHING * resolution)
                 for risk in sorted({alpha / 10, min(10 * alpha, 0.5), 0.5, 0.9}):
                     level = special.ndtri(risk)
                     if line := surface.outline(panel.ax, level, "yield", colour, True, linewidth=1):
@@ -160,7 +167,7 @@ def limiting_spec(
         names, laws = list(tau.by_output), list(tau.by_output.values())
     alphas = torch.cat([law.alphas for law in laws]).numpy()
     for panel in view.panels:
-        scores = _scores(view, panel, laws, resolution)
+        scores = _scores(view, panel, laws, resolution).softened(_SMOOTHING * resolution)
         *regions, outright = np.moveaxis(_limiting_regions(scores.values, alphas), -1, 0)
         for k, (name, region) in enumerate(zip(names, regions, strict=True)):
             style: dict[str, Any] = {"facecolor": spec_colour(k), "alpha": 0.3, "linewidth": 0}
@@ -188,32 +195,22 @@ def _score(tau: np.ndarray) -> np.ndarray:
     return special.ndtri(tau.clip(_LEAST_TAU, 1 - _LEAST_TAU))
 
 
-def _scores(
-    view: Slice,
-    panel: Panel,
-    laws: Sequence[TauPosterior],
-    resolution: int,
-    is_precise: bool = True,
-) -> Surface:
-    """The scores of these laws' τ, computed finely wherever a picture may draw a line.
-
-    Unless precise, they are good only near alpha.
-    """
+def _scores(view: Slice, panel: Panel, laws: Sequence[TauPosterior], resolution: int) -> Surface:
+    """The scores of these laws' τ. But in a table, they are rough away from alpha."""
     alphas = torch.cat([law.alphas for law in laws]).numpy()
     # A rough τ moves a line by a pixel, but may put a whole cell on the wrong side.
     used = laws if view.is_table else [law.coarse(2) for law in laws]
 
     def score(x: Tensor) -> Tensor:
-        means = torch.cat([law.mean(x, is_precise) for law in used], dim=-1)
+        means = torch.cat([law.mean(x, is_precise=view.is_table) for law in used], dim=-1)
         return torch.from_numpy(_score(means.numpy()))
 
     def classify(scores: np.ndarray) -> np.ndarray:
-        regions = [_limiting_regions(scores, alphas) > 0] if is_precise else []
-        return np.dstack([scores > _score(alphas), *regions])
+        return np.dstack([scores > _score(alphas), _limiting_regions(scores, alphas) > 0])
 
     known = _SCORES.setdefault(view.estimate, {})
     origin = view.designs(panel, torch.zeros(1, 2, dtype=torch.double))[0].tolist()
-    key = len(laws), is_precise, resolution, *view.shown, *origin
+    key = len(laws), resolution, *view.shown, *origin
     if key not in known:
         if len(known) >= _MAX_KEPT:
             known.clear()
@@ -221,12 +218,10 @@ def _scores(
     return known[key]
 
 
-def _outline_set(
-    view: Slice, panel: Panel, resolution: int, is_precise: bool = True
-) -> tuple[Surface, Surface]:
+def _outline_set(view: Slice, panel: Panel, resolution: int) -> tuple[Surface, Surface]:
     """Outline where every τ is at most its alpha. Returns the scores, and their greatest excess."""
     tau = view.estimate.tau_posterior
-    scores = _scores(view, panel, [tau], resolution, is_precise)
+    scores = _scores(view, panel, [tau], resolution)
     excess = scores.showing((scores.values - _score(tau.alphas.numpy())).max(-1))
     excess.outline(panel.ax, 0, "estimated set", BLACK)
     return scores, excess

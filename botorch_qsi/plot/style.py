@@ -10,12 +10,13 @@ from botorch_qsi.utils.checks import missing_extra
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.figure import Figure, FigureBase
 except ImportError as error:
     raise missing_extra("plot", "matplotlib") from error
 
-__all__ = ["Axes", "Figure", "FigureBase"]
+__all__ = ["Axes", "Figure", "FigureBase", "FigureCanvasAgg"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")

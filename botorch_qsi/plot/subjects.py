@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -22,19 +23,30 @@ from botorch_qsi.utils.labels import check_known
 
 _FEW = 512  # designs, of which each shows in a picture, and so needs the estimate's own verdict
 _SMALL = 0.01  # a set under this share of the box is zoomed in on
-_ROUGH_DESIGNS: WeakKeyDictionary[QuantileSetEstimate, DesignSample] = WeakKeyDictionary()
-_SAFEST: WeakKeyDictionary[QuantileSetEstimate, Tensor] = WeakKeyDictionary()
+_T = TypeVar("_T")
 
 Subject = Campaign | QuantileSetEstimate
 Inputs = Sequence[str | int] | str | None
 
 
+def _once(function: Callable[[QuantileSetEstimate], _T]) -> Callable[[QuantileSetEstimate], _T]:
+    """An estimate's pictures share the result, for as long as the estimate lives."""
+    known: WeakKeyDictionary[QuantileSetEstimate, _T] = WeakKeyDictionary()
+
+    @wraps(function)
+    def shared(estimate: QuantileSetEstimate) -> _T:
+        if estimate not in known:
+            known[estimate] = function(estimate)
+        return known[estimate]
+
+    return shared
+
+
+@_once
 def rough_designs(estimate: QuantileSetEstimate) -> DesignSample:
-    """Designs with memberships that are good enough to draw. An estimate's pictures share them."""
-    if estimate not in _ROUGH_DESIGNS:
-        tau, is_few = estimate.tau_posterior, every_design(estimate.problem, _FEW) is not None
-        _ROUGH_DESIGNS[estimate] = DesignSample(tau if is_few else tau.coarse(1))
-    return _ROUGH_DESIGNS[estimate]
+    """Designs with memberships that are good enough to draw."""
+    tau, is_few = estimate.tau_posterior, every_design(estimate.problem, _FEW) is not None
+    return DesignSample(tau if is_few else tau.coarse(1))
 
 
 def estimate_of(subject: Subject) -> QuantileSetEstimate:
@@ -74,6 +86,7 @@ def columns(inputs: Any, names: Sequence[str], count: int | None = None) -> list
     ]
 
 
+@_once
 def zoom(estimate: QuantileSetEstimate) -> Tensor:
     """The `2 x d_x` part of the unit cube to show: all, or that around a small or confined set."""
     space, x = estimate.problem.space, estimate.problem.design_points(256)
@@ -105,8 +118,7 @@ def allowed_design(problem: QSIProblem, at: Any) -> Tensor:
     return x[0]
 
 
+@_once
 def safest(estimate: QuantileSetEstimate) -> Tensor:
     """The design through which pictures pass, unless told otherwise."""
-    if estimate not in _SAFEST:
-        _SAFEST[estimate] = estimate.safest_design().x
-    return _SAFEST[estimate]
+    return estimate.safest_design().x

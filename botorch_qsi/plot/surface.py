@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ from botorch_qsi.problem.inputs.base import Input
 
 _NUM_COARSE = 20  # gaps along a side of the first pass; a thinner feature may fall between lines
 _BLUR = 0.7  # lines of the mesh; a feature that is one line wide still gets its outline
+_BEND = 0.15  # of the rise over two gaps; a line is then off by a twentieth of a gap
 _GAP = 1e-6  # of a cell, left at each of its edges, as a contour needs distinct lines
 MASK_RESOLUTION = 161  # a constraint is cheap, and its edge should look sharp
 
@@ -46,7 +48,8 @@ class Surface:
         """Evaluate a function of `n x 2` points.
 
         With `classify`, it is first evaluated on a coarse mesh, and then in between only where the
-        `n_y x n_x x c` classes of its values change. Elsewhere it is interpolated.
+        `n_y x n_x x c` classes of its values change, and those values bend too much for a straight
+        line. Elsewhere it is interpolated.
         """
         points = torch.stack(torch.meshgrid(*ticks, indexing="xy"), dim=-1)
         lines = []
@@ -60,7 +63,7 @@ class Surface:
             if classify is None or coarse.shape == points.shape:
                 return cls(inputs, ticks, values)
             changes = ndimage.morphological_gradient(classify(values).astype(float), (3, 3, 1))
-            is_due = _interpolate(changes.any(-1).astype(float), lines) > 0.7
+            is_due = _interpolate((changes.any(-1) & _is_bent(values)).astype(float), lines) > 0.7
             is_due[np.ix_(*lines)] = False
             values = _interpolate(values, lines)
             if is_due.any():
@@ -83,10 +86,16 @@ class Surface:
         nearest = ndimage.distance_transform_edt(is_missing, sampling, False, True)
         return self.showing(self.values[tuple(nearest)])
 
-    def softened(self) -> Surface:
-        """Blurred by about a line of the mesh, so that the outline of a jump is no staircase."""
-        widths = [_BLUR * (steps_of(entry) is None) for entry in self.inputs[::-1]]
-        return self.showing(ndimage.gaussian_filter(self.values, widths, mode="nearest"))
+    def softened(self, width: float = _BLUR) -> Surface:
+        """Blurred by so many lines of the mesh, so that an outline is no staircase."""
+        values, reach = self.values, math.ceil(4 * width)
+        for dim, entry in enumerate(self.inputs[::-1]):
+            if steps_of(entry) is None:  # an odd reflection keeps a slope up to the border
+                pads = [(reach * (i == dim),) * 2 for i in range(values.ndim)]
+                padded = np.pad(values, pads, "reflect", reflect_type="odd")
+                blurred = ndimage.gaussian_filter1d(padded, width, dim)
+                values = blurred.take(range(reach, reach + values.shape[dim]), dim)
+        return self.showing(values)
 
     def _mesh(self, is_apart: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What matplotlib takes. A listed value fills its cell; if apart, NaN parts the cells."""
@@ -140,6 +149,15 @@ class Surface:
         limit = np.finfo(np.float32).max
         finite = self.showing(np.nan_to_num(self.values, nan=1.0).clip(-limit, limit))
         finite.fill(ax, "not allowed", zorder=2.4, **FORBIDDEN)
+
+
+def _is_bent(values: np.ndarray) -> np.ndarray:
+    """Whether, near each point of a mesh, a straight line would put a contour visibly off."""
+    values = values.reshape(*values.shape[:2], -1)
+    padded = np.pad(values, ((1, 1), (1, 1), (0, 0)), "reflect", reflect_type="odd")
+    bends = np.maximum(np.abs(np.diff(padded, 2, 0))[:, 1:-1], np.abs(np.diff(padded, 2, 1))[1:-1])
+    rises = ndimage.morphological_gradient(values, (3, 3, 1))
+    return ndimage.maximum_filter((bends > _BEND * rises).any(-1), 3)
 
 
 def _interpolate(values: np.ndarray, lines: list[np.ndarray]) -> np.ndarray:

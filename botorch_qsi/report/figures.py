@@ -16,7 +16,7 @@ from botorch_qsi.campaign.campaign import Campaign
 from botorch_qsi.estimate import ChosenDesign, Window
 from botorch_qsi.plot import windows
 from botorch_qsi.plot.panels import default_columns
-from botorch_qsi.plot.style import Figure
+from botorch_qsi.plot.style import Figure, FigureCanvasAgg
 
 _SIZE, _DPI = (5.0, 3.8), 120  # inches; two to a row of A4 then print at over 160 dots an inch
 _PAGE_WIDTH = 10.0  # inches of a picture that fill a row
@@ -31,12 +31,12 @@ class Picture(NamedTuple):
 
 
 def _picture(draw: Callable[..., Any], caption: str, has_panels: bool = True) -> Picture:
-    figure, content = Figure(figsize=_SIZE, layout="constrained"), io.BytesIO()
+    figure, content = Figure(figsize=_SIZE, dpi=_DPI, layout="constrained"), io.BytesIO()
     draw(ax=figure if has_panels else figure.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show such names in full
         warnings.filterwarnings("ignore", "constrained_layout not applied")  # for very long names
-        figure.savefig(content, format="png", dpi=_DPI)
+        FigureCanvasAgg(figure).print_png(content)  # `savefig` would draw it twice
     source = "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
     width = figure.get_figwidth()
     return Picture(

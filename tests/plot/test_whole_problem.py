@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from botorch_qsi import Design, QSIProblem, Study, laws, plot
+from botorch_qsi.estimate import Window
 from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.plot.mixture import mixture_quantiles, normal_scores
 
@@ -119,6 +120,25 @@ def test_each_tau_is_drawn_against_its_own_alpha_where_allowed(study):
     spans = {c.get_label(): c.get_paths()[0].get_extents().intervalx for c in ax.collections}
     np.testing.assert_allclose(spans["estimated set"], [0.1, 0.3])
     assert spans["not allowed"][1] == pytest.approx(0.1)
+
+
+def test_a_window_is_outlined_only_where_a_slice_crosses_it(study):
+    ranges = {"alloy": ["steel"], "x": (0.2, 0.4), "y": (0.1, 0.5)}
+    window = Window(ranges, 0.04, 0.9, 0.9, study.problem)
+
+    def outlines(ax):
+        return [part.get_bbox().extents for part in ax.patches if part.get_gid() == "window"]
+
+    steel, other = plot.yield_contours(study, window=window, resolution=21, ax=Figure())
+    np.testing.assert_allclose(outlines(steel), [[0.2, 0.1, 0.4, 0.5]])
+    assert not outlines(other)
+    options = {"inputs": "x", "window": window, "resolution": 2}
+    through = plot.critical_probability(study, **options, ax=Figure().subplots())
+    np.testing.assert_allclose(outlines(through), [[0.2, 0, 0.4, 1]])
+    at = {"alloy": "steel", "x": 0.3, "y": 0.6}
+    assert not outlines(plot.critical_probability(study, **options, at=at, ax=Figure().subplots()))
+    axes = plot.pairwise(study, window=window, num_designs=16, axes=Figure().subplots(3, 3))
+    np.testing.assert_allclose(outlines(axes[1, 0]), [[-0.5, 0.2, 0.5, 0.4]])
 
 
 def test_a_forbidden_design_is_never_marked(study):

@@ -7,9 +7,9 @@ from importlib import metadata
 import pytest
 from scipy import stats
 
-from botorch_qsi import QSIProblem, Study
+from botorch_qsi import QSIProblem, Study, laws
 from botorch_qsi.cli import main
-from botorch_qsi.report import digits
+from botorch_qsi.report import digits, tables
 from tests.helpers import plate, plate_simulator, quick
 
 NAME, REASON = r"$\oops$ <b>", "<script>document.title = 'ran'</script>"
@@ -43,7 +43,9 @@ def test_the_page_states_the_answer_and_needs_no_network(study, page):
     best = study.estimate().best_design(lambda wall, ribs: wall + ribs)
     opening = text[: text.index("<h2>")]
     assert f"is wall = {best.values['wall']:.5g} mm, ribs = {best.values['ribs']}." in opening
-    _, alpha, mean, interval, beta, _ = cells(opening)
+    _, alpha, mean, interval, beta, _, *ranges = cells(opening)
+    assert ranges[1::3] == list(study.estimate().window().describe().values())
+    assert "<td>lognormal, mean 500, std 100 (cov 0.2)</td>" in text
     low, high = map(float, interval.split(" to "))
     assert (alpha, float(mean)) == ("0.02", pytest.approx(best.critical_probability, rel=0.05))
     assert low <= best.credible_interval[0] <= best.credible_interval[1] <= high
@@ -105,6 +107,38 @@ def test_a_fixed_design_gets_a_verdict_on_each_requirement(tmp_path):
     assert [float(a[4]), float(b[4])] == pytest.approx([2, 3], abs=0.05)
     found = [float(word) for word in " to ".join(cells(margins)[2:5]).split(" to ")]
     assert found == pytest.approx([0, -1.645, 1.645, 2], abs=0.06)
+
+
+def test_the_page_opens_with_its_checks_and_warns_of_one_that_disagrees(tmp_path):
+    study = fixed_design({"a": 0.05, "b": 0.01})
+    verdict = study.verify(lambda s: {"a": s + 2, "b": 2 * s}, None, runs=16, exact=True)
+    opening = study.report(tmp_path / "a.html").read_text("utf-8").split("<h2>")[0]
+    assert f'<p class="answer doubt">{verdict}</p>' in opening
+    assert opening.index("contradicted the model") < opening.index("<table>")
+
+
+def test_without_a_window_the_page_says_how_near_it_came(tmp_path):
+    problem = QSIProblem.define(
+        {"x": (0, 1)}, {"s": stats.norm()}, specs={"y": (None, -1)}, alpha=0.1
+    )
+    study, X = Study(problem, seed=0), problem.initial_design(8, seed=0)
+    study.tell(X, X.sum(-1))
+    opening = study.report(tmp_path / "a.html").read_text("utf-8").split("<h2>")[0]
+    assert re.search("No window is in the set.*The nearest is x = 0", opening)
+
+
+def test_laws_are_given_as_they_were_stated():
+    stated = {
+        "Gumbel, mean 3000, std 450 (cov 0.15)": laws.gumbel(3e3, 0.15),
+        "Weibull, mean 37, std 4": laws.weibull(37, std=4),
+        "normal, mean 0, std 1": stats.norm(),
+        "uniform, 2 to 5": stats.uniform(2, 3),
+        "lognorm(0.25, scale=2): mean 2.0635, std 0.524": stats.lognorm(0.25, scale=2),
+    }
+    problem = QSIProblem.define(
+        uncertain=dict(zip("abcde", stated.values(), strict=True)), specs={"y": (None, 1)}
+    )
+    assert [row[2] for row in tables.statement(problem)[1:6]] == list(stated)
 
 
 def test_without_alpha_the_page_opens_with_the_probability(tmp_path):
