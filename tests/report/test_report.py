@@ -117,6 +117,7 @@ def test_the_page_opens_with_its_checks_and_warns_of_one_that_disagrees(tmp_path
     assert opening.index("contradicted the model") < opening.index("<table>")
 
 
+@pytest.mark.slow
 def test_without_a_window_the_page_says_how_near_it_came(tmp_path):
     problem = QSIProblem.define(
         {"x": (0, 1)}, {"s": stats.norm()}, specs={"y": (None, -1)}, alpha=0.1
