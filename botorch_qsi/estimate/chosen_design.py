@@ -13,6 +13,7 @@ from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import design_values
 
+_LEVEL = 0.95  # of the interval that is stated
 FAINTEST = 0.01  # of alpha. The runs were aimed at alpha: they cannot show that nothing ever fails
 
 
@@ -62,11 +63,14 @@ class ChosenDesign:
         return f"<p>{html.escape(repr(self))}</p>"
 
 
-def assess(tau: TauPosterior, x: Tensor, cost: float | None = None) -> ChosenDesign:
-    """The `d_x` values x, with all that the law of τ says about them."""
-    problem, intervals = tau.problem, tau.interval(x[None], 0.95)[0]
+def assess(
+    tau: TauPosterior, x: Tensor, cost: float | None = None, membership: float | None = None
+) -> ChosenDesign:
+    """The `d_x` values x, with all that the law of τ says about them. Their π may be known."""
+    problem, rules = tau.problem, tau.quadrature(x[None], tau.margins(x[None]), is_precise=True)
+    intervals = tau.quantiles_by(x[None], rules, x.new_tensor([1 - _LEVEL, 1 + _LEVEL]) / 2)[0]
     names = [requirement.name for requirement in problem.requirements]
-    means = dict(zip(names, tau.mean(x[None])[0].tolist(), strict=True))
+    means = dict(zip(names, tau.means_and_distances(x[None], rules)[0][0].tolist(), strict=True))
     ends = {name: (low, high) for name, (low, high) in zip(names, intervals.tolist(), strict=True)}
     return ChosenDesign(
         x.clone(),
@@ -74,7 +78,7 @@ def assess(tau: TauPosterior, x: Tensor, cost: float | None = None) -> ChosenDes
         cost,
         means if problem.has_risk_per_spec else means[names[0]],
         ends if problem.has_risk_per_spec else ends[names[0]],
-        Membership(tau, x[None]).probability().item(),
+        Membership(tau, x[None]).probability().item() if membership is None else membership,
         problem,
         names[int((intervals[:, 1] / tau.alphas).argmax())],
     )

@@ -6,6 +6,8 @@ A search closes in by quick margins. The law of τ itself then chooses among the
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +24,15 @@ _NUM_FINALISTS = 24  # designs that get sample paths, which cost as much as a fe
 # Between two neighbouring finalists, which may lie far apart. Each round divides one step again.
 _NUM_LINE_STEPS, _NUM_LINE_ROUNDS = 6, 3
 _LEAST_SAVING = 1e-3  # of the cost, under which another round is not worth its time
+_SEARCH_TOLERANCE = 0.02  # of alpha, for the sums behind a choice. It costs less than that saving
+_ON_LEVEL = 5e-3  # of the cost. A search that aimed so near the right level needs no second one
 _TIE = 0.005  # relative differences of τ that the sums over S cannot tell from 0
+
+
+class _Choice(NamedTuple):
+    x: Tensor
+    cost: float
+    finalist: int  # the sure one from which it was reached
 
 
 def best_design(tau: TauPosterior, objective: Objective, confidence: float) -> ChosenDesign:
@@ -32,24 +42,41 @@ def best_design(tau: TauPosterior, objective: Objective, confidence: float) -> C
     search = DesignSearch(tau.integrators, objective, rng, size=size, caution=caution)
     # The quick margin is 0 only roughly where π equals the confidence. So a short second search
     # aims at the level of the margin at which the first one found that to be so.
-    level, found = 0.0, []
+    rough, level, found = replace(tau, tolerance=_SEARCH_TOLERANCE), 0.0, []
     for max_rounds in (30, 4):
         search.close_in_on_cheapest(Column.CAUTIOUS, level, max_rounds)
-        rows = _finalists(search, level)
-        x = search.population.x[rows]
-        probabilities = Membership(tau, x).probability()
-        if (probabilities >= confidence).any():
-            first = int((probabilities >= confidence).int().argmax())
-            found.append(_line_search(tau, objective, x[first], x[max(first - 1, 0)], confidence))
-            level = search[Column.CAUTIOUS][rows[first]].item()
-    if not found:
-        nearest = len(x) - 1 - int(probabilities.flip(0).argmax())  # of ties, the most margin
-        raise ValueError(
-            f"No design is in the set with `confidence` = {confidence}. The nearest is "
-            f"{in_words(tau.problem, x[nearest])}, with π = {probabilities[nearest]:.2f}. "
-            "Spend more runs, lower `confidence`, relax the specs or alpha, or widen the bounds."
-        )
-    return assess(tau, *min(found, key=lambda pair: pair[1]))
+        rows, promised = _finalists(search, level), search.least_cost(Column.CAUTIOUS, level)
+        if choice := _cheapest(rough, objective, search.population.x[rows], confidence):
+            found.append(choice)
+            level = search[Column.CAUTIOUS][rows[choice.finalist]].item()
+            if promised is not None and abs(choice.cost - promised) < _ON_LEVEL * abs(promised):
+                break
+    # Only the law itself may vouch for a design. If it will not, it chooses afresh.
+    for choice in sorted(found, key=lambda choice: choice.cost):
+        if (membership := Membership(tau, choice.x[None]).probability().item()) >= confidence:
+            return assess(tau, choice.x, choice.cost, membership)
+    x = search.population.x[rows]
+    if choice := _cheapest(tau, objective, x, confidence):
+        return assess(tau, choice.x, choice.cost)
+    probabilities = Membership(tau, x).probability()
+    nearest = len(x) - 1 - int(probabilities.flip(0).argmax())  # of ties, the most margin
+    raise ValueError(
+        f"No design is in the set with `confidence` = {confidence}. The nearest is "
+        f"{in_words(tau.problem, x[nearest])}, with π = {probabilities[nearest]:.2f}. "
+        "Spend more runs, lower `confidence`, relax the specs or alpha, or widen the bounds."
+    )
+
+
+def _cheapest(
+    tau: TauPosterior, objective: Objective, finalists: Tensor, confidence: float
+) -> _Choice | None:
+    """The cheapest sure design near the `n x d_x` finalists, which are in order of cost."""
+    is_sure = Membership(tau, finalists).probability() >= confidence
+    if not is_sure.any():
+        return None
+    first = int(is_sure.int().argmax())
+    ends = finalists[first], finalists[max(first - 1, 0)]
+    return _Choice(*_line_search(tau, objective, *ends, confidence), first)
 
 
 def _finalists(search: DesignSearch, level: float) -> Tensor:

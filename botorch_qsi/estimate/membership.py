@@ -10,8 +10,17 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.estimate.tau_posterior import TauPosterior
+from botorch_qsi.integration.over_uncertain.margins import JointMargins
 
 _CERTAIN = 4.0  # standard deviations past which no path would be on the other side: 3 in 10⁵
+
+
+def reach_of(tau: TauPosterior) -> float:
+    """The deviations within which a design is in doubt.
+
+    E[τ] exceeds a small alpha long before the design is in real doubt. Hence β + 1.
+    """
+    return max(_CERTAIN, *(integrator.states.beta + 1 for integrator in tau.integrators))
 
 
 class Membership:
@@ -23,14 +32,13 @@ class Membership:
         distances: By how many standard deviations each is outside Γ, at the least.
     """
 
-    def __init__(self, tau: TauPosterior, x: Tensor) -> None:
+    def __init__(self, tau: TauPosterior, x: Tensor, margins: JointMargins | None = None) -> None:
         self._tau, self.x = tau, x
-        self.margins = margins = tau.margins(x)
+        self.margins = margins = tau.margins(x) if margins is None else margins
         is_allowed = tau.problem.space.constraint(x) <= 0
         self.is_inside = (margins.excess() <= 0) & is_allowed
         self.distances = torch.where(self.is_inside, -torch.inf, torch.inf).double()
-        # E[τ] exceeds a small alpha long before the design is in real doubt. Hence β + 1.
-        reach = max(_CERTAIN, *(integrator.states.beta + 1 for integrator in tau.integrators))
+        reach = reach_of(tau)
         undecided = margins.is_undecided(reach) & is_allowed
         self._rule_rows = undecided.cumsum(0) - 1
         if undecided.any():

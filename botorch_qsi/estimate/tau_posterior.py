@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.fantasies.counting import weight_in_box, with_ties
-from botorch_qsi.fantasies.paths import MixturePaths
+from botorch_qsi.fantasies.paths import GridPaths, MixturePaths
 from botorch_qsi.integration.over_uncertain.fixed_design import NEGLIGIBLE_TAU
 from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator, Quadrature
 from botorch_qsi.integration.over_uncertain.margins import JointMargins
@@ -28,6 +28,7 @@ from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.points import in_chunks, sobol
 
 _PATH_PRECISION = 3e-3  # the share of a point's variance that the paths may leave out
+_COARSE_SIZES = (128, 1024, 8192)  # of the samples of S behind a picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class TauPosterior:
         num_nodes: The most nodes of a rule. A path costs their square.
         num_paths: For each design.
         seed: Of the paths.
+        tolerance: An error of this share of alpha ends a sum early, for a search. It still counts.
     """
 
     predictive: Predictive
@@ -49,6 +51,7 @@ class TauPosterior:
     num_nodes: int = 48
     num_paths: int = 256
     seed: int = 0
+    tolerance: float = 0.0
 
     @property
     def problem(self) -> QSIProblem:
@@ -75,7 +78,8 @@ class TauPosterior:
 
     def coarse(self, num_sizes: int) -> TauPosterior:
         """The same law at a tenth of the cost, for pictures: it stops at smaller samples of S."""
-        sizes = self.sizes or self.integrators[0].sampler.sizes[:num_sizes]
+        most = self.integrators[0].sampler.sizes[-1]
+        sizes = self.sizes or tuple(sorted({min(size, most) for size in _COARSE_SIZES[:num_sizes]}))
         return replace(self, sizes=sizes, num_nodes=32, num_paths=64)
 
     def margins(self, x: Tensor) -> JointMargins:
@@ -84,7 +88,7 @@ class TauPosterior:
     def quadrature(self, x: Tensor, margins: JointMargins, is_precise: bool) -> list[Quadrature]:
         """Rules that are good for each τ itself, or else only for its side of alpha."""
         return [
-            integrator.quadrature(x, part, self.num_nodes, self.sizes, is_precise)
+            integrator.quadrature(x, part, self.num_nodes, self.sizes, is_precise, self.tolerance)
             for integrator, part in zip(self.integrators, margins.parts, strict=True)
         ]
 
@@ -94,7 +98,10 @@ class TauPosterior:
 
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """The `n x k x l` quantiles of τ at `l` levels."""
-        rules = self.quadrature(x, self.margins(x), is_precise=True)
+        return self.quantiles_by(x, self.quadrature(x, self.margins(x), is_precise=True), levels)
+
+    def quantiles_by(self, x: Tensor, rules: list[Quadrature], levels: Tensor) -> Tensor:
+        """The same, from rules that are at hand."""
         return self.on_paths(lambda tau: tau.quantile(levels, dim=-1).movedim(0, -1), x, rules)
 
     def interval(self, x: Tensor, level: float) -> Tensor:
@@ -154,7 +161,7 @@ class TauPosterior:
             for group, together, paths in self._paths:
                 points = together.points(x[rows], torch.cat([parts[k].s for k in group], dim=1))
                 start = 0
-                for _, excesses in paths.excesses(points):
+                for excesses in map(GridPaths.excesses, paths.of_members(points)):
                     columns = slice(start, start := start + excesses.shape[-1])
                     for k, block in zip(group, excesses.chunk(len(group), dim=2), strict=True):
                         region = self.integrators[k].predictive.region

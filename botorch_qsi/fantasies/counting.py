@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from botorch_qsi.fantasies.smoothing import soft_weight
+from botorch_qsi.fantasies.smoothing import SoftCounter, Softness
 
 _WEIGHT_UNITS = 2**30  # the total of a design's weights, which must fit in 32 bits with room
 
@@ -66,16 +66,17 @@ class CountingRule:
         self, paths: Tensor, means: Tensor, deviations: Tensor, smoothing: float
     ) -> Tensor:
         """π as `N x n_x`, with both indicators softened. Shapes are as in `PathCounter`."""
-        scale = 1 / (smoothing * deviations.clamp_min(1e-18))
-        inside = soft_weight(paths * scale, means * scale, self.weights)
+        below = self.softness(deviations, smoothing).share_below(paths, means)
+        return 1 - below if self.is_complement else below
+
+    def softness(self, deviations: Tensor, smoothing: float) -> Softness:
+        """For a reach of so many of these `n_x x h x n_s x 1` deviations."""
         # With equal weights, midway between the counts on either side, or one would be blurred.
         first = self.weights[:, 0].clamp_min(1)
         is_even = (self.weights == first[:, None]).all(-1)
-        edges = ((self.limits // first).double() + 0.5) * first
-        edges = edges.where(is_even, self.limits).to(inside)[:, None]
-        widths = 1.5 * smoothing * self.one_point.to(inside)[:, None]
-        below = torch.sigmoid((edges - inside) / widths).mean(-1)
-        return 1 - below if self.is_complement else below
+        edges = (((self.limits // first).double() + 0.5) * first).where(is_even, self.limits)
+        scales = 1 / (smoothing * deviations.clamp_min(1e-18))
+        return Softness(scales, self.weights, edges, 1.5 * smoothing * self.one_point)
 
 
 def weight_in_box(excesses: Tensor, weights: Tensor) -> Tensor:
@@ -113,12 +114,19 @@ class PathCounter:
     ) -> None:
         self.paths, self.means, self.rule = paths.float(), means.float(), rule
         self.deviations = deviations
+        self._soft: dict[float, SoftCounter] = {}
 
     def membership(self, update: Update, smoothing: float = 0.0) -> Tensor:
         """π as `N x b x n_x`, on the device of `update`. With smoothing, it has gradients."""
-        if smoothing or update.loadings.device.type != "cpu" or not _can_compile():
+        if update.loadings.device.type != "cpu" or not (smoothing or _can_compile()):
             return self.in_torch(update, smoothing)
-        return self.compiled(update)
+        if not smoothing:
+            return self.compiled(update)
+        if smoothing not in self._soft:
+            softness = self.rule.softness(self.deviations, smoothing)
+            self._soft = {smoothing: SoftCounter(self.paths, self.means, softness)}
+        below = self._soft[smoothing](*update)
+        return 1 - below if self.rule.is_complement else below
 
     def compiled(self, update: Update) -> Tensor:
         from botorch_qsi.fantasies.compiled.counting_loop import count_paths

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Protocol
 
 import torch
@@ -85,11 +86,12 @@ class MixtureFantasies:
             return self._members[0].after(X, nodes[0].expand(len(X), -1, -1, -1), smoothing)
         outcomes, log_densities = self._seen_by_each(X.cpu().double(), nodes)
         weights = (log_densities.permute(2, 1, 0) + self._predictive.weights.log()).softmax(-1)
+        shares = weights.to(X.device).unbind(-1)
         parts = [
-            member.after(X, seen, smoothing)
-            for member, seen in zip(self._members, outcomes, strict=True)
+            member.after(X, seen, smoothing) * share[..., None]
+            for member, seen, share in zip(self._members, outcomes, shares, strict=True)
         ]
-        return (torch.stack(parts, dim=-1) * weights.to(X.device)[:, :, None]).sum(-1)
+        return reduce(torch.add, parts)
 
     def _seen_by_each(self, X: Tensor, nodes: list[Tensor]) -> tuple[Tensor, Tensor]:
         """All fantasies as each member standardises them, and the log-densities that it gives.

@@ -112,13 +112,11 @@ class MixturePaths:
         counts = zip(predictive.members, predictive.share_out(num_paths), strict=True)
         self._draws = [(member, standard_normals(shape, n, rng)) for member, n in counts if n]
 
-    def excesses(
-        self, points: Tensor, shifts: Tensor | None = None
-    ) -> Iterator[tuple[Member, Tensor]]:
-        """Each member, with its `n_x x h x n_s x P_k` excesses at `n_x x n_s x d` points."""
+    def of_members(self, points: Tensor, shifts: Tensor | None = None) -> Iterator[GridPaths]:
+        """Each member's `P_k` paths at `n_x x n_s x d` points."""
         for member, draws in self._draws:
             moved = None if shifts is None else self._predictive.shifts_for(member, shifts)
-            yield member, GridPaths(member, points, draws, self._precision, moved).excesses()
+            yield GridPaths(member, points, draws, self._precision, moved)
 
 
 def _factor(posterior: GridPosterior, gaps: Tensor, max_rank: int, precision: float) -> Factor:

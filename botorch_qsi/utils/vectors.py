@@ -70,6 +70,7 @@ for _function in (operator.add, operator.iadd):
 for _function in (operator.mul, operator.imul):
     _define(_function, lambda b, u, v: b.fmul(u, v, flags=_FLAGS))
 _define(operator.sub, lambda b, u, v: b.fsub(u, v, flags=_FLAGS))
+_define(operator.truediv, lambda b, u, v: b.fdiv(u, v, flags=_FLAGS))
 
 
 @intrinsic
@@ -101,12 +102,37 @@ def sqrt(_: Any, values: Any) -> Any:
 
 
 @intrinsic
+def total(_: Any, values: Any) -> Any:
+    """The sum of the elements, taken in pairs."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        parts = [builder.extract_element(vector, ir.IntType(32)(j)) for j in range(WIDTH)]
+        while half := len(parts) // 2:
+            parts = [builder.fadd(parts[j], parts[half + j]) for j in range(half)]
+        return parts[0]
+
+    return types.float64(values), _elementwise(emit)
+
+
+@intrinsic
 def _as_exponent(_: Any, values: Any) -> Any:
     """The floats whose exponents are the lowest bits of these."""
 
     def emit(builder: Any, vector: Any) -> Any:
         shifted = builder.shl(builder.bitcast(vector, _BITS), _BITS([52] * WIDTH))
         return builder.bitcast(shifted, _DOUBLES)
+
+    return _VECTOR(values), _elementwise(emit)
+
+
+@intrinsic
+def _exponent(_: Any, values: Any) -> Any:
+    """2⁵² plus the biased exponents of positive floats: the inverse of `_as_exponent`."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        shifted = builder.lshr(builder.bitcast(vector, _BITS), _BITS([52] * WIDTH))
+        large = builder.bitcast(_DOUBLES([2.0**52] * WIDTH), _BITS)
+        return builder.bitcast(builder.or_(shifted, large), _DOUBLES)
 
     return _VECTOR(values), _elementwise(emit)
 
@@ -185,15 +211,29 @@ def _economised_series() -> tuple[float, ...]:
 
 
 _SERIES = _economised_series()
+_LOG2_E = 1 / math.log(2)
+_ROUNDER = 2.0**52 + 1023  # adding it leaves the nearest integer in the lowest bits, as an exponent
 _MOST_POWER = 400.0  # nothing beyond matters, and subnormal numbers are slow
 
 
 @inline
-def exp2(power: Any) -> Any:
-    """2^power. Adding `rounder` leaves the nearest integer in the lowest bits, with its bias."""
-    power, rounder, c = clip(power, -_MOST_POWER, _MOST_POWER), 2.0**52 + 1023, _SERIES
-    shifted = power + rounder
-    r = power - (shifted - rounder)
+def exp(values: Any) -> Any:
+    """To rounding error, as 2^k 2^r with a whole k."""
+    power, c = clip(values * _LOG2_E, -_MOST_POWER, _MOST_POWER), _SERIES
+    shifted = power + _ROUNDER
+    r = power - (shifted - _ROUNDER)
     series = c[5] + r * (c[6] + r * (c[7] + r * (c[8] + r * (c[9] + r * c[10]))))
     series = c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * series))))
     return series * _as_exponent(shifted)
+
+
+@inline
+def log(values: Any) -> Any:
+    """To rounding error, as k log 2 + 2 atanh(z), where |z| is at most 0.18."""
+    k = _exponent(values * math.sqrt(2)) - _ROUNDER
+    mantissa = values * _as_exponent(_ROUNDER - k)
+    z = (mantissa - 1) / (mantissa + 1)
+    w = z * z
+    series = 1 / 11 + w * (1 / 13 + w * (1 / 15 + w * (1 / 17 + w * (1 / 19))))
+    series = 1 + w * (1 / 3 + w * (1 / 5 + w * (1 / 7 + w * (1 / 9 + w * series))))
+    return k * math.log(2) + 2 * z * series

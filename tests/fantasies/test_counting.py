@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_qsi import GaussHermiteSampler
-from botorch_qsi.fantasies import counting, smoothing
+from botorch_qsi.fantasies import counting
 from botorch_qsi.fantasies.counting import CountingRule, PathCounter, Update
 from botorch_qsi.fantasies.sampler import normal_rule
 
@@ -59,18 +58,16 @@ def test_an_exact_tie_is_in_the_set_and_one_more_point_is_not(size, share, compl
     assert rule.is_member(excesses[None, None]).tolist() == [[True, False]]
 
 
-@given(st.integers(0), *(st.integers(1, most) for most in (3, 9, 20, 4)))
+@given(st.integers(0), *(st.integers(1, most) for most in (3, 3, 9, 20, 4)), st.booleans())
 def test_the_soft_count_and_its_gradient_equal_plain_torch(
-    seed, limits, num_s, num_paths, num_nodes
+    seed, limits, rank, num_s, num_paths, num_nodes, complement
 ):
-    normal = partial(
-        torch.randn, generator=torch.Generator().manual_seed(seed % 2**32), dtype=float
-    )
-    paths, shifts = normal(2, limits, num_s, num_paths), 3 * normal(2, limits, num_s, num_nodes)
-    inputs, weights = (paths.requires_grad_(), shifts.requires_grad_()), normal(2, num_s).abs()
-    results = [count(*inputs, weights) for count in (smoothing.soft_weight, smoothing.in_torch)]
+    counter, update = random_case(seed, limits, rank, num_s, num_paths, num_nodes, complement)
+    counter.deviations = counter.deviations + 0.5
+    inputs = [tensor.requires_grad_() for tensor in update[:3]]
+    results = [count(update, 0.7) for count in (counter.membership, counter.in_torch)]
     torch.testing.assert_close(*results)
-    upstream = normal(results[0].shape)
+    upstream = torch.from_numpy(np.random.default_rng(seed).standard_normal(results[0].shape))
     torch.testing.assert_close(*(torch.autograd.grad(own, inputs, upstream) for own in results))
 
 

@@ -15,20 +15,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qsi.fantasies.counting import CountingRule
-from botorch_qsi.fantasies.paths import MixturePaths
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.measures import misclassification
+from botorch_qsi.integration.over_designs.nodes import Nodes, num_in_doubt
 from botorch_qsi.integration.over_designs.objective import Objective, allowed
 from botorch_qsi.integration.over_designs.search import OPTIMISM, Column, DesignSearch
 from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator, depths_of, merge
 from botorch_qsi.integration.over_uncertain.margins import JointMargins, Margins, PerDesign
 from botorch_qsi.integration.over_uncertain.requirements import joint_margins
-from botorch_qsi.predictive.predictive import Predictive
-from botorch_qsi.utils.points import in_chunks, subsample
+from botorch_qsi.utils.points import subsample
 
 _SMALL_SET = 0.03  # of the box: under this, uniform designs leave too few near the boundary
-_NUM_SCREENING_PATHS, _SCREENING_PRECISION = 64, 0.02  # only a sampling weight rests on these
+# Half the nodes do, down to this number, if so few values of S lie within so many deviations of
+# the limit: those then still get about a node each.
+_FEWEST_MERGED, _FEW_NEAR, _NEAR = 32, 0.15, 3.0
 _GUESS_SHARE = 0.05  # of the earlier guess is kept, as so few paths can show a π of 0 by chance
 
 
@@ -105,30 +105,37 @@ def importance_grid(
     guesses = rough_misclassification(distances / shrinkage)
     kept, inclusion = subsample(weights * guesses, num_sampled // 2, rng)
     x, weights, guesses = x[kept], weights[kept] / inclusion / shrinkage, guesses[kept]
+    samples = [sample[kept] for sample in samples]
+    if max(sample.share_near(shrinkage) for sample in samples) < _FEW_NEAR:
+        num_s = max(num_s // 2, min(num_s, _FEWEST_MERGED))
     blocks = [
-        sample[kept].nodes(integrator, shrinkage, num_s)
+        sample.nodes(integrator, shrinkage, num_s)
         for sample, integrator in zip(samples, integrators, strict=True)
     ]
 
-    kept, inclusion = torch.arange(len(x)), torch.ones_like(weights)
     if by_paths:
-        each = [
-            _rough_membership(
-                integrator.predictive, integrator.predictive.points(x, s), masses, shifts, rng
-            )
-            for integrator, (s, masses, shifts) in zip(integrators, blocks, strict=True)
-        ]
-        guesses = misclassification(torch.stack(each).prod(0)) + _GUESS_SHARE * guesses
+        models = [integrator.predictive for integrator in integrators]
+        memberships, depths = zip(
+            *(
+                block.on_paths(predictive, x, rng)
+                for block, predictive in zip(blocks, models, strict=True)
+            ),
+            strict=True,
+        )
+        guesses = misclassification(torch.stack(memberships).prod(0)) + _GUESS_SHARE * guesses
         kept, inclusion = subsample(weights * guesses, num_x, rng)
-    s, s_weights, shifts = (torch.cat(parts, dim=1)[kept] for parts in zip(*blocks, strict=True))
-    return IntegrationGrid.with_own_nodes(
-        x[kept],
-        weights[kept] / inclusion,
-        s,
-        s_weights,
-        shifts,
-        integrators[0].predictive.law.num_own,
+        x, weights = x[kept], weights[kept] / inclusion
+        count = max(num_in_doubt(part[kept]) for part in depths)
+        blocks = [
+            block[kept].pooled(part[kept], count)
+            for block, part in zip(blocks, depths, strict=True)
+        ]
+    s, s_weights, shifts = (
+        torch.cat(parts, dim=1)
+        for parts in zip(*((block.s, block.weights, block.shifts) for block in blocks), strict=True)
     )
+    num_own = integrators[0].predictive.law.num_own
+    return IntegrationGrid.with_own_nodes(x, weights, s, s_weights, shifts, num_own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,38 +156,20 @@ class _Sample(PerDesign):
         quantiles = integrator.states.quantile(depths, weights)[0]
         return cls(s, weights, depths, margins.deviations, quantiles, margins.sign * quantiles)
 
-    def nodes(
-        self, integrator: FailureIntegrator, shrinkage: float, num_s: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The nodes, their weights, and the shifts of the excesses that shrink the margins."""
+    def share_near(self, shrinkage: float) -> float:
+        """The share of the values that a path might move across the limit, once that is shifted."""
+        depths = self.depths + self.quantiles[:, None] * (1 / shrinkage - 1)
+        return (depths.abs() < _NEAR).double().mean().item()
+
+    def nodes(self, integrator: FailureIntegrator, shrinkage: float, num_s: int) -> Nodes:
+        """The sample merged into nodes, with the shifts that shrink the margins."""
         shrunk = self.quantiles[:, None] / shrinkage
         moves = shrunk - self.quantiles[:, None]
         # Nodes are finest half way between the limit and the quantile, where a side changes.
         s, weights = merge(
             self.s, self.weights, self.depths + moves - shrunk / 2, min(num_s, self.s.shape[1])
         )
-        return s, weights, integrator.states.excess_shifts(moves * self.deviations)
-
-
-def _rough_membership(
-    predictive: Predictive,
-    points: Tensor,
-    weights: Tensor,
-    shifts: Tensor,
-    rng: np.random.Generator,
-) -> Tensor:
-    """π of each design, from a few paths on its block of the `n_x x n_s x d` points."""
-    paths = MixturePaths(
-        predictive, _NUM_SCREENING_PATHS, points.shape[1], _SCREENING_PRECISION, rng
-    )
-
-    def membership(rows: Tensor) -> Tensor:
-        rule = CountingRule(weights[rows], predictive.alpha, predictive.region.is_complement)
-        parts = paths.excesses(points[rows], shifts[rows])
-        return rule.membership(torch.cat([part for _, part in parts], dim=-1))
-
-    cost = points.shape[1] * len(predictive.train_X) // 4
-    return in_chunks(membership, torch.arange(len(points)), cost)
+        return Nodes(s, weights, integrator.states.excess_shifts(moves * self.deviations))
 
 
 def _shrinkage(distances: Tensor, count: int) -> float:

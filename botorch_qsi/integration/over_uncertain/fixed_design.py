@@ -35,6 +35,7 @@ _NUM_SEEDS, _CHAIN_LENGTH = 200, 5  # each level keeps a fifth, which still hold
 _LEAST_TAIL = NEGLIGIBLE_TAU / 10  # where the levels end
 _ACCEPTANCE = 0.44  # the rate at which a random walk mixes best
 _CENTRE_NOISE = 1.0  # the most squared error of a centre, which multiplies a variance by its exp
+_SAMPLE_SIZES = (1024, 8192, 65536)  # one design can afford more than each of many
 _LEAST_ERROR = 0.003  # of τ: no tolerance is this fine
 
 
@@ -90,6 +91,10 @@ class FixedDesignIntegrator(FailureIntegrator):
     def distance(self, scores: Tensor, weights: Tensor) -> Tensor:
         return torch.zeros_like(weights[:, 0])
 
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return _SAMPLE_SIZES if isinstance(self.sampler, ScoreSampler) else self.sampler.sizes[-3:]
+
     @cached_property
     def _rules(self) -> dict[tuple[int, tuple[int, ...]], Quadrature]:
         return {}
@@ -101,8 +106,9 @@ class FixedDesignIntegrator(FailureIntegrator):
         num_nodes: int,
         sizes: tuple[int, ...] | None = None,
         is_precise: bool = False,
+        tolerance: float = 0.0,
     ) -> Quadrature:
-        key = min(num_nodes, self.sampler.sizes[-1]), sizes or self.sampler.sizes[-3:]
+        key = min(num_nodes, self.sampler.sizes[-1]), sizes or self._sizes
         if key not in self._rules:
             self._rules[key] = self._rule(*key)
         return self._rules[key][torch.zeros(len(x), dtype=torch.long)]

@@ -7,6 +7,9 @@ inside, there is one function: the least distance to a limit.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy import special
@@ -16,6 +19,8 @@ from botorch_qsi.fantasies.counting import with_ties
 from botorch_qsi.predictive.predictive import Predictive
 
 _LEAST_BETA = 0.3  # at alpha = 1/2 the design point is the origin, which gives no direction
+_UNION_HEADROOM = 4.0  # on a mode's probability, whose tail is also taken to fall half as fast
+_POINTS_AT_ONCE = 8192  # whose coordinates stay in the processor's cache
 _NUM_SCALING_POINTS = 63  # scales need only be right to some tens of per cent
 
 
@@ -45,15 +50,37 @@ class LimitStates:
     def values(self, x: Tensor, s: Tensor) -> Tensor:
         """`k x n_x x n_s`, for values of S that the designs share or that each has to itself."""
         points = self.predictive.points(x, s)
-        values = self._per_mode(self.predictive.lead.means(points.flatten(0, 1)), points)
+        means = [*map(self.predictive.lead.means, points.flatten(0, 1).split(_POINTS_AT_ONCE))]
+        values = self._per_mode(torch.cat(means, dim=-1), points)
         return values if self._is_outside else -values
 
-    def moments(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        """The values and their standard deviations."""
+    def moments(self, x: Tensor, s: Tensor, of_lead: bool = False) -> tuple[Tensor, Tensor]:
+        """The values and their standard deviations, which allow for all members or for the lead."""
         points = self.predictive.points(x, s)
-        means, deviations = self.predictive.envelope(points.flatten(0, 1))
+        moments = self.predictive.lead.of_a_run if of_lead else self.predictive.envelope
+        means, deviations = moments(points.flatten(0, 1))
         values = self._per_mode(means, points)
         return (values if self._is_outside else -values), self._per_mode(deviations, points)
+
+    def own_moments(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """As `moments`, for `n_x x k x n_s` values of S: each function at its own only."""
+        if s.shape[1] == 1:
+            return self.moments(x, s[:, 0])
+        parts = [
+            torch.cat(mode.envelope(mode.points(x, values).flatten(0, 1))) / scale
+            for mode, values, scale in zip(self._modes, s.unbind(1), self._scales, strict=True)
+        ]
+        means, deviations = torch.stack(parts).view(len(parts), 2, len(x), -1).unbind(1)
+        return means, deviations
+
+    @cached_property
+    def _modes(self) -> list[Predictive]:
+        """The model of each limit alone, which has only the latents that it needs."""
+        members = self.predictive.members
+        return [
+            replace(self.predictive, members=[member.subset([h]) for member in members])
+            for h in range(self.predictive.num_limits)
+        ]
 
     def _per_mode(self, excesses: Tensor, points: Tensor) -> Tensor:
         excesses = excesses / self._scales[:, None]
@@ -80,13 +107,22 @@ class LimitStates:
         depths = self.sign * self.predictive.region.depth(scores)
         return self.sign * self.quantile(depths, weights)[0]
 
-    def union_error(self, spreads: Tensor) -> Tensor:
-        """How far k modes may together raise the quantile above the highest of their own.
+    def union_error(self, highest: Tensor, deviations: Tensor, spreads: Tensor) -> Tensor:
+        """How far the other modes may raise each quantile. All arguments are `k x n`.
 
-        They multiply the probability by at most k, and in a normal tail that moves the quantile by
-        log(k) / β of the `k x n` spreads over S. Below β = 1.2 that rule overstates the move.
+        Together, j modes multiply the probability by at most j, and in a normal tail that moves the
+        quantile by log(j) / β of the spread over S. Below β = 1.2 that rule overstates the move.
+        A mode counts in j by the probability that it may have, generously, over the target.
+
+        Args:
+            highest: The most that each mode's own quantile may be, under the model's mean.
+            deviations: The model's.
+            spreads: Each function's standard deviation over S.
         """
-        return spreads * np.log(len(spreads)) / max(self.beta, 1.2)
+        beta = max(self.beta, 1.2)
+        scores = (highest + (beta + 2) * deviations) / spreads.clamp_min(1e-100)
+        shares = (_UNION_HEADROOM * torch.exp(self.beta * scores / 2)).clamp_max(1)
+        return spreads * (shares.sum(0) - shares).log1p() / beta
 
 
 def descending(values: Tensor) -> Tensor:

@@ -18,6 +18,9 @@ from botorch_qsi.integration.over_uncertain.margins import Margins
 from botorch_qsi.integration.over_uncertain.normal_scores import NUM_BLOCKS, SAMPLE_SIZES
 from botorch_qsi.utils.points import subsample
 
+_MOST_VALUES = (
+    2 * SAMPLE_SIZES[-1]
+)  # a whole list has no error at all, which is worth a little more
 _NUM_PILOTS = 48  # values behind a quick margin: about as many as a continuous law gets
 # A value is favoured by this power of the mass that lies farther out. The rest of a subsample
 # follows the law itself, which bounds the weights if the rare event is not far out after all.
@@ -32,8 +35,8 @@ class ListedSampler:
         self._s, self._weights = s[weights > 0], weights[weights > 0]
         total = len(self._s)
         self.sizes = (
-            *(size for size in SAMPLE_SIZES[:-1] if 2 * size <= total),
-            min(total, SAMPLE_SIZES[-1]),
+            *(size for size in SAMPLE_SIZES if 2 * size <= total),
+            min(total, _MOST_VALUES),
         )
         self.num_pilots = min(total, _NUM_PILOTS)
         self._subsamples = {total: (self._s, self._weights)}
@@ -62,7 +65,8 @@ class ListedSampler:
         values = self._states.values(x, s)
         quantiles, index = self._states.quantile(values, weights)
         spreads = values.std(-1, correction=0)
-        errors = 2 * self._states.union_error(spreads)  # twice, as the tail need not be normal
+        # The tail need not be normal, so every mode counts in full, and the move twice.
+        errors = 2 * self._states.union_error(0 * spreads, spreads, spreads)
         if len(s) < len(self._s):
             errors += spreads + (values.amax(-1) - quantiles) / 2
         # The model's deviation is read at each quantile, at each maximum and at the first value.

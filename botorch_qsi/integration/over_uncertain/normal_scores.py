@@ -26,7 +26,7 @@ from botorch_qsi.integration.over_uncertain.margins import Margins
 from botorch_qsi.integration.over_uncertain.names import favour_rare_names, with_each_name
 from botorch_qsi.utils.points import sobol
 
-SAMPLE_SIZES = (128, 1024, 8192, 65536)  # tried in turn, each on the designs still in doubt
+SAMPLE_SIZES = (128, 512, 2048, 8192, 32768)  # tried in turn, each on the designs still in doubt
 NUM_BLOCKS = 8  # parts of a sample that each estimate the sum, and so show its error
 # The mixture's equal components. Those that are not shifted bound every weight.
 NUM_SHIFTED, _NUM_PLAIN, _NUM_WIDE = 12, 2, 2
@@ -40,7 +40,8 @@ _FARTHEST_SCORE = 7.0  # the laws are tabulated only a little beyond this
 
 @lru_cache(64)
 def _normals(size: int, dim: int, seed: int = 0) -> Tensor:
-    return torch.special.ndtri(sobol(size, dim, np.random.default_rng(seed)))
+    """`size x dim`, stored by columns, as the compiled loop reads them."""
+    return torch.special.ndtri(sobol(size, dim, np.random.default_rng(seed))).T.contiguous().T
 
 
 def _unit(vectors: Tensor) -> Tensor:
@@ -91,15 +92,12 @@ class ScoreSampler:
     def margins(self, x: Tensor) -> Margins:
         """Each function at its plane's design point. The error is how far it is from a plane."""
         values, gradients, residuals = self._fit_planes(x)
-        (num_modes, size, dim), beta = gradients.shape, self._states.beta
+        (num_modes, _, dim), beta = gradients.shape, self._states.beta
         design_points = beta * _unit(gradients).transpose(0, 1)
         # The model's deviation is averaged with two points nearby, in case a run lies just here.
         nearby = torch.cat([0 * self._pilots[:1], _normals(2, dim, 1) * min(0.7, 2 / dim**0.5)])
-        s = self.values(design_points[:, :, None] + nearby).flatten(1, 2)
-        means, deviations = (  # each function at its own design point only
-            moment.view(num_modes, size, num_modes, -1).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-            for moment in self._states.moments(x, s)
-        )
+        s = self.values(design_points[:, :, None] + nearby)
+        means, deviations = self._states.own_moments(x, s)
         # Curvature across the design point's direction moves the quantile, as in SORM.
         curvature = -residuals[..., 0] / self._mean_square
         quantiles = means[..., 0] + (dim - 1) * curvature
@@ -110,13 +108,14 @@ class ScoreSampler:
         miss = means[..., 0] - values[..., 0] - beta * slopes
         errors = 1.5 * residuals[..., 1:].norm(dim=-1) / math.sqrt(self.num_pilots - dim - 2)
         errors += 0.5 * miss.abs() + 0.5 * self._chi_square * curvature.abs()
-        errors += self._states.union_error(slopes)
-        renamed = with_each_name(self._law, s[:, :: len(nearby)])
+        renamed = with_each_name(self._law, s[:, :, 0])
         if renamed.shape[-2] > 1:  # any name may be the one that decides
             by_name = self._states.values(x, renamed.flatten(1, 2)).unflatten(-1, (num_modes, -1))
             errors += (by_name - by_name[..., :1]).relu().amax((-1, -2))
         spreads = values.std(-1) / (self._mean_square / dim).sqrt()
-        return Margins(quantiles.T, deviations.mean(-1).T, errors.T, spreads.T, self._states.sign)
+        deviations = deviations.mean(-1)
+        errors += self._states.union_error(quantiles + errors, deviations, slopes.maximum(spreads))
+        return Margins(quantiles.T, deviations.T, errors.T, spreads.T, self._states.sign)
 
     def _design_points(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`n x c x p` local optima, and at each, how far past 0 the function is, in scores."""
@@ -145,7 +144,7 @@ class ScoreSampler:
             # The last steps go half way: whole ones would swing about on a concave surface.
             is_damped = step > 0 or not is_rare
             points = beta * _unit(_unit(gradients) + _unit(points) * is_damped)
-        moments = self._states.moments(x, self.values(points))
+        moments = self._states.moments(x, self.values(points), of_lead=True)
         heights, deviations = (followed(moment)[..., 0] for moment in moments)
         return points, (heights / gradients.norm(dim=-1).hypot(deviations)).clamp(-30, 30)
 
@@ -166,24 +165,20 @@ class ScoreSampler:
 
     def draw_scores(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """`n x size x p` scores and their weights; `size` is rounded up to a multiple of 128."""
-        dim = centres.shape[-1]
-        each = NUM_BLOCKS * math.ceil(size / (_NUM_COMPONENTS * NUM_BLOCKS))
-        normals = _normals(_NUM_COMPONENTS * each, dim, self._seed).view(-1, each, dim)
+        from botorch_qsi.integration.over_uncertain.drawing_loop import draw_mixture
+        from botorch_qsi.utils.compiled import as_arrays, run_in_threads
+
+        (count, _, dim), step = centres.shape, _NUM_COMPONENTS * NUM_BLOCKS
+        size = step * math.ceil(size / step)
         # A Householder reflection lays the most even of Sobol's coordinates towards the centre.
         directions = _unit(centres)
         mirrors = torch.cat([directions, directions[:, 1::3]], dim=1)
         mirrors[..., 0] += 1 - 2 * (mirrors[..., 0] < -0.999).double()
-        mirrors = _unit(mirrors)[:, :, None]
-        scores = torch.addcmul(normals, normals @ mirrors.mT, mirrors, value=-2)
-        scores[:, :NUM_SHIFTED] += centres[:, :, None]
-        scores[:, -_NUM_WIDE:] *= self._width
-        scores = scores.flatten(1, 2)
-        # Each component's density, over that of the law itself.
-        halves = -centres.square().sum(-1, keepdim=True) / 2
-        shifted = torch.baddbmm(halves, centres, scores.mT).clamp_max_(300).exp_().sum(1)
-        wide = torch.linalg.vecdot(scores, scores) * (1 - self._width**-2) / 2
-        wide = (wide - dim * math.log(self._width)).clamp_max_(300).exp_()
-        weights = 1 / (each * (shifted + _NUM_PLAIN + _NUM_WIDE * wide))
+        scores, weights = centres.new_empty(count, size, dim), centres.new_empty(count, size)
+        arrays = as_arrays(_normals(size, dim, self._seed).T, _unit(mirrors), centres)
+        results = scores.numpy(), weights.numpy()
+        work = 50 * weights.numel()
+        run_in_threads(draw_mixture, count, work, *arrays, _NUM_PLAIN, self._width, *results)
         return favour_rare_names(self._law, scores, weights)
 
     def draw(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -92,11 +92,34 @@ class Scales:
     def __call__(self, X: Tensor) -> ScaledPoints:
         """Points in the user's units, on both scales."""
         built = self.space.built(X)
-        given = bent = self._with_indicators((built - self._centre).mul_(1 / self._width), built)
         if self.bends.any():
-            bent = self._bend(built).sub_(self._bent_centre).mul_(1 / self._bent_width)
-            bent = self._with_indicators(bent, built)
+            given, bent = (self._with_indicators(part, built) for part in self._on_both(built))
+        else:
+            given = bent = self._with_indicators(self._given(built), built)
         return ScaledPoints(self, given, bent)
+
+    def _given(self, built: Tensor) -> Tensor:
+        return (built - self._centre).mul_(1 / self._width)
+
+    def _on_both(self, built: Tensor) -> tuple[Tensor, Tensor]:
+        from botorch_qsi.models.features.scales_loop import put_on_scales
+
+        if built.requires_grad:
+            return self._given(built), (self._bend(built) - self._bent_centre) / self._bent_width
+        flat, both = built.double().flatten().contiguous(), self._centre.new_empty(2, *built.shape)
+        put_on_scales(flat.numpy(), self._constants, *both.flatten(1).numpy())
+        for column in self._quantiles:
+            knots = self._among_quantiles(built, column)
+            both[1, ..., column] = (knots - self._bent_centre[column]) / self._bent_width[column]
+        return both[0], both[1]
+
+    @cached_property
+    def _constants(self) -> np.ndarray:
+        from botorch_qsi.utils.vectors import WIDTH
+
+        given, bent = (self._centre, 1 / self._width), (self._bent_centre, 1 / self._bent_width)
+        rows = torch.stack([*given, self._per_floor, self._line_ends, self._log_ends, *bent])
+        return np.tile(rows.numpy(), WIDTH)
 
     def _with_indicators(self, scaled: Tensor, built: Tensor) -> Tensor:
         """The scaled inputs, with indicators in place of each category's column."""
@@ -116,12 +139,14 @@ class Scales:
         ratio = built * self._per_floor
         bent = ratio.minimum(self._line_ends)
         bent += ratio.clamp(torch.ones_like(self._log_ends), self._log_ends).log_()
-        for column, quantiles in self._quantiles.items():
-            values = built[..., column].contiguous()
-            knot = torch.searchsorted(quantiles, values).clamp(1, len(quantiles) - 1)
-            share = (values - quantiles[knot]) / (quantiles[knot] - quantiles[knot - 1])
-            bent[..., column] = knot + share
+        for column in self._quantiles:
+            bent[..., column] = self._among_quantiles(built, column)
         return bent
+
+    def _among_quantiles(self, built: Tensor, column: int) -> Tensor:
+        values, quantiles = built[..., column].contiguous(), self._quantiles[column]
+        knot = torch.searchsorted(quantiles, values).clamp(1, len(quantiles) - 1)
+        return knot + (values - quantiles[knot]) / (quantiles[knot] - quantiles[knot - 1])
 
 
 def _indicators(names: Sequence[str]) -> Tensor:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_qsi.utils.points import CHUNK_VALUES
+
 # Matérn_nu(r) = (1 + a t + b t²) exp(-t), with t = sqrt(2 nu) r. These are (a, b).
 _POLYNOMIALS = {0.5: (0, 0), 1.5: (1, 0), 2.5: (1, 1 / 3)}
 _FEW_POINTS = 8  # fewer do not fill a vector of the compiled loop
@@ -70,11 +72,12 @@ class Kernel:
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
         """The same covariance in plain torch, for broadcasting and gradients."""
         total = self._trend_between(A, B)
+        num_axes = max(1, CHUNK_VALUES // max(total.numel(), 1))  # at once, as memory allows
         for variance, rates in zip(self.variances, self.rates, strict=True):
             squares = A.new_zeros(())
-            for axis in rates.nonzero()[:, 0].tolist():
-                gaps = (A[..., :, None, axis] - B[..., None, :, axis]) * rates[axis]
-                squares = torch.addcmul(squares, gaps, gaps)
+            for axes in rates.nonzero()[:, 0].split(num_axes):
+                gaps = A[..., :, None, axes] - B[..., None, :, axes]
+                squares = squares + gaps.square() @ rates[axes].square()
             if math.isinf(self.nu):
                 total = total + variance * torch.exp(-squares / 2)
             else:
@@ -102,10 +105,10 @@ class Kernel:
 
         count, out = math.prod(A.shape[:-2]), A.new_empty(*B.shape[:-1], width)
         trend = _NO_WEIGHTS if self.trend is None else self.trend
-        arrays = as_arrays(A, B.mT, out, weights, matrix, self.rates, self.variances, trend)
+        arrays = as_arrays(A, B, out, weights, matrix, self.rates, self.variances, trend)
         a, b, results = (array.reshape(count, *array.shape[-2:]) for array in arrays[:3])
-        size = count * -(-b.shape[-1] // WIDTH)
-        work = count * a.shape[1] * b.shape[-1] * (4 + len(matrix) // 32)
+        size = count * -(-b.shape[1] // WIDTH)
+        work = count * a.shape[1] * b.shape[1] * (4 + len(matrix) // 32)
         run_in_threads(fill_covariances, size, work, a, b, *arrays[3:], float(self.nu), results)
         return out
 

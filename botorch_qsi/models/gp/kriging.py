@@ -244,11 +244,16 @@ class Kriging(Latent):
         flat = U.flatten(0, 1)
         mean, variance, projections = self._at(flat)
 
-        def blocks(part: slice, stride: int = 1) -> Tensor:
-            block = projections.unflatten(0, shape)[part]
-            shortfall, prior = block[..., -1:], self.kernel(U[part], U[part, ::stride])
-            prior.baddbmm_(block[..., :-1], block[:, ::stride, :-1].mT, alpha=-1)
-            return prior.addcmul_(shortfall, shortfall[:, ::stride].mT)
+        by_block = projections.unflatten(0, shape)
+
+        def blocks(part: slice) -> Tensor:
+            explained, shortfall = by_block[part, :, :-1], by_block[part, :, -1:]
+            prior = self.kernel(U[part], U[part]).baddbmm_(explained, explained.mT, alpha=-1)
+            return prior.addcmul_(shortfall, shortfall.mT)
+
+        def product(stride: int, weights: Tensor) -> Tensor:
+            summed = weights[:, None] @ by_block[:, ::stride] * self._signs
+            return (weights[:, None] @ self.kernel(U[:, ::stride], U) - summed @ by_block.mT)[:, 0]
 
         return GridPosterior(
             mean=mean.view(shape),
@@ -256,7 +261,7 @@ class Kriging(Latent):
             blocks=blocks,
             covariance=lambda X: self._covariance_with(flat, projections, X).view(-1, *shape),
             rounding=10 * self._floor,
-            columns=partial(blocks, slice(None)),
+            product=product,
         )
 
 

@@ -27,7 +27,8 @@ class GridPosterior:
         blocks: Builds the `... x n_s x n_s` covariances within a slice of the blocks.
         covariance: Maps `b x d` points to their `b x n_x x n_s` covariance with the grid.
         rounding: The variance under which all is rounding error.
-        columns: Builds every k-th column of all the blocks. Only `narrowed` needs it.
+        product: Multiplies every k-th column of the blocks by `n_x x c` weights, and sums them.
+            Only `narrowed` needs it, and then also overwrites what `blocks` returns.
     """
 
     mean: Tensor
@@ -35,7 +36,7 @@ class GridPosterior:
     blocks: Callable[[slice], Tensor]
     covariance: Callable[[Tensor], Tensor]
     rounding: float
-    columns: Callable[[int], Tensor] | None = None
+    product: Callable[[int, Tensor], Tensor] | None = None
 
     def narrowed(self, scale: float, gaps: Tensor) -> GridPosterior:
         """With its deviations divided by `scale`, but for what a block's points have in common.
@@ -49,25 +50,21 @@ class GridPosterior:
             scale: The factor by which the calibration widened this posterior.
             gaps: The `n_x x n_s` distances from the mean to the nearest limit.
         """
-        if scale == 1 or self.columns is None:
+        if scale == 1 or self.product is None:
             return self
         stride, deviations = -(-gaps.shape[1] // _MAX_IN_MEAN), self.variance.sqrt()
         # A bell twice as wide as the error, so that no single point makes up the mean.
         scores = (gaps / (2 * deviations))[:, ::stride].clamp_max(1e3)
         weights = torch.zeros_like(gaps)
         weights[:, ::stride] = (-scores.square() / 2).softmax(-1) / deviations[:, ::stride]
-        columns = self.columns(stride)
-        loadings = (columns @ weights[:, ::stride, None])[..., 0]
+        loadings = self.product(stride, weights[:, ::stride])
         size = (loadings * weights).sum(-1, keepdim=True).clamp_min(1e-6).sqrt()
         weights, loadings = weights / size, (loadings / size).clamp(-deviations, deviations)
         kept = 1 - scale**-2
 
         def blocks(part: slice) -> Tensor:
-            whole, column = (
-                columns[part] if stride == 1 else self.blocks(part),
-                loadings[part, :, None],
-            )
-            return torch.baddbmm(whole, column, column.mT, beta=scale**-2, alpha=kept)
+            column = loadings[part, :, None]
+            return self.blocks(part).div_(scale**2).addcmul_(column, kept * column.mT)
 
         def covariance(X: Tensor) -> Tensor:
             whole = self.covariance(X)

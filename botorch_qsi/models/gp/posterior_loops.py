@@ -5,14 +5,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from botorch_qsi.utils.compiled import compile_loop, inline
-from botorch_qsi.utils.vectors import WIDTH, copy, exp2, item, load, repeat, room, sqrt, store
+from botorch_qsi.utils.vectors import WIDTH, exp, item, load, repeat, room, sqrt, store
 
-_LOG2_E = 1 / math.log(2)
 ROWS = 4  # that are served together, which fills the registers
 
 
@@ -58,12 +55,12 @@ def _correlate(squares: np.ndarray, count: int, nu: float) -> None:
     """Turn vectors of squared distances into correlations. Any `nu` over 3 is the Gaussian."""
     if nu > 3:
         for at in range(0, count * WIDTH, WIDTH):
-            store(squares, at, exp2(load(squares, at) * (-_LOG2_E / 2)))
+            store(squares, at, exp(load(squares, at) * -0.5))
         return
     linear, quadratic = (1.0 if nu > 1 else 0.0), (1 / 3 if nu > 2 else 0.0)
     for at in range(0, count * WIDTH, WIDTH):
         t = sqrt(2 * nu * load(squares, at))
-        store(squares, at, (1 + t * (linear + t * quadratic)) * exp2(t * -_LOG2_E))
+        store(squares, at, (1 + t * (linear + t * quadratic)) * exp(0 - t))
 
 
 @compile_loop
@@ -80,25 +77,25 @@ def fill_covariances(
     nu: float,
     out: np.ndarray,
 ) -> None:
-    """For each column of B, its covariances with the rows of A, or what is made of them.
+    """For each point of B, its covariances with the rows of A, or what is made of them.
 
     With `weights`, that is their weighted sum. With a `matrix`, it is their product with that,
     followed by the sum of the squares of the product's first a entries.
 
     Args:
-        start: The first vector of B's columns to serve, counted through all k batches.
+        start: The first vector of B's points to serve, counted through all k batches.
         stop: One past the last.
         A: `k x a x d`.
-        B: `k x d x b`.
+        B: `k x b x d`.
         weights: `a`; or none.
         matrix: Lower triangular, with a columns and a multiple of `ROWS` rows; or none.
         rates: As in `Kernel`.
         variances: Likewise.
         trend: Likewise; or none.
         nu: Likewise.
-        out: `k x b x r`, for the last r results of each column.
+        out: `k x b x r`, for the last r results of each point.
     """
-    (_, num_rows, dim), size, is_sum = A.shape, B.shape[2], len(weights) > 0
+    (_, num_rows, dim), size, is_sum = A.shape, B.shape[1], len(weights) > 0
     num_vectors, num_results = -(-size // WIDTH), 1 if is_sum else num_rows
     axes, used, ends = _used_axes(rates)
     rows = np.zeros((num_rows + -num_rows % ROWS, len(axes)))
@@ -112,7 +109,9 @@ def fill_covariances(
         if piece == start or first == 0:
             _prepare(A[k], weights, axes, used, trend, rows, slopes)
         for axis in range(dim):
-            copy(B, (k * dim + axis) * size + first, basis, axis * WIDTH, count)
+            for j in range(count):
+                basis[np.uintp(axis * WIDTH + j)] = item(B, (k * size + first + j) * dim + axis)
+        for axis in range(dim):
             b = load(basis, axis * WIDTH)
             store(basis, (dim + axis) * WIDTH, b * b)
         for c in range(len(axes)):
