@@ -197,7 +197,7 @@ class Kriging(Latent):
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         U = self.inputs(X)
-        if self.train_X.dim() == 2:
+        if self._weights.dim() == 2:
             mean, variance, flat = self._at(U.reshape(-1, U.shape[-1]), X.shape[-2] > 1)
             mean = mean.view(X.shape[:-1])
             if X.shape[-2] == 1:
