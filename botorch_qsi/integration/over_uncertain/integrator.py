@@ -26,8 +26,6 @@ _NEGLIGIBLE = 0.3  # an error of this share of the model's deviation adds 4% to 
 # A τ that is asked for gets larger samples until it has this relative error, or up to this size.
 _RELATIVE_ERROR, _PRECISE_SIZE = 0.02, 8192
 _FAINT = 1e-3  # of alpha. A less τ needs no less error than that one
-# So many designs of a round are refined first. Their samples differ by this share of the spread.
-_NUM_PROBES, _SAMPLE_NOISE = 32, 0.15
 _NUM_AUDITED = 32  # uniform designs, and as many of the runs', which cost a tenth of a step
 _AUDIT_HEADROOM = 1.2  # since the worst miss among those is not the worst among all designs
 
@@ -101,26 +99,12 @@ class FailureIntegrator:
 
     def refine(self, x: Tensor, margins: Margins, deviations: float, size: int) -> Margins:
         """The margins, from `size` values of S wherever so many deviations leave the side open."""
+        quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
         is_rough = (margins.errors > _NEGLIGIBLE * margins.deviations).any(-1)
-        is_open = JointMargins([margins]).is_undecided(deviations) & is_rough
-        quick, mode = margins.quantiles.max(-1)
-        spreads, moves = margins.spreads.gather(1, mode[:, None])[:, 0], torch.zeros_like(quick)
-
-        def sample(is_wanted: Tensor) -> None:
-            for rows in _chunks(is_wanted, size):
-                moves[rows] = self._sampled_quantiles(x[rows], size) - quick[rows]
-
-        # Once a search has closed in, its designs' quick margins are all off by the same amount.
-        stride = max(1, int(is_open.sum()) // _NUM_PROBES)
-        is_probe = is_open & (is_open.cumsum(0) % stride == 0)
-        sample(is_probe)
-        if stride > 1:
-            common = moves[is_probe].mean()
-            if ((moves - common).abs() <= _SAMPLE_NOISE * spreads)[is_probe].all():
-                moves[is_open] = common
-            else:
-                sample(is_open & ~is_probe)
-        quantiles, errors = margins.quantiles + moves[:, None], margins.errors * ~is_open[:, None]
+        for rows in _chunks(JointMargins([margins]).is_undecided(deviations) & is_rough, size):
+            sampled = self._sampled_quantiles(x[rows], size)
+            quantiles[rows] += (sampled - quantiles[rows].amax(-1))[:, None]
+            errors[rows] = 0.0
         return replace(margins, quantiles=quantiles, errors=errors)
 
     def _sampled_quantiles(self, x: Tensor, size: int) -> Tensor:
