@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 # As in BoTorch, a name loads its module at first use, so that the import itself is instant.
 _MODULES = {
