@@ -118,6 +118,13 @@ class Box:
         high = self.on_cells((last + factors * (self.high - last)).clip(0, 1), np.round)
         return replace(self, low=low, high=high)
 
+    def pressed(self, pivot: np.ndarray, share: float) -> Box:
+        """With each side of a range on that design, if within this share of a width from it."""
+        reach = share * self.widths * (self.cells == 0)
+        low = np.where((pivot - self.low < reach) & (self.low > 0), pivot, self.low)
+        high = np.where((self.high - pivot < reach) & (self.high < 1), pivot, self.high)
+        return replace(self, low=low, high=high)
+
     def around(self, pivot: np.ndarray) -> Box:
         """With only that design's names."""
         return replace(self, names={j: self.index(pivot[None], j) for j in self.names})

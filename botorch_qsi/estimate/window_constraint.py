@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,7 +50,12 @@ def allowed_part(constraint: Constraint, box: Box, pivot: np.ndarray) -> Box | N
         if found.max() <= 0:
             return box
         worst = places[np.argsort(-found)[: min(64, (found > 0).sum())]]
-        smaller = (box.scaled(pivot, 1 - loss) for loss in _LOSSES)
+        smaller = [box.scaled(pivot, 1 - loss) for loss in _LOSSES]
+        # Sides that lie on a bound stay there, if moving the others will do.
+        smaller[:0] = [
+            replace(b, low=b.low * (box.low > 0), high=np.where(box.high < 1, b.high, 1.0))
+            for b in smaller
+        ]
         mended = next((other for other in smaller if values(other, worst).max() <= 0), None)
         box = mended or box.without(box.at(places[found > 0]), pivot)
     return None

@@ -35,6 +35,9 @@ _GROWTHS = {False: 0.005, True: 0.06}
 _HOPELESS = 1.5  # deviations short of the caution, where a box gets further steps before any paths
 _MAX_REPAIRS, _REPAIR_GROWTH = 3, 0.02
 _SHRINKAGES, _LAST_RESORTS = (0.95, 0.8, 0.5), (0.2, 0.03, 0.002)  # factors on a box's sides
+# An anchor that leaves less than this risk to spare gets the sides within this share of a width.
+_TIGHT, _PRESSED = 0.02, 0.25
+_SAME = 0.02  # of a width
 _ADVICE = "Spend more runs, lower `confidence`, relax the specs or alpha, or widen the bounds."
 
 
@@ -114,6 +117,8 @@ class _Tries:
         """Its risk, after up to so many further steps if margins alone show that it would fail."""
         search = self.search
         for repairs_left in range(num_repairs, -1, -1):
+            if search.anchor is not None and self.accepted < _TIGHT:
+                box = box.pressed(search.anchor, _PRESSED)
             allowed: Box | None = box
             if self.has_constraint:
                 allowed = allowed_part(search.constraint, box, search.pivot(box))
@@ -130,7 +135,9 @@ def _risk(search: WindowSearch, paths: JointPaths, survey: Survey, accepted: flo
     """The probability that a design of the box is outside Γ, while any anchor is inside."""
     order = survey.safeties.argsort()
     if search.anchor is not None:
-        order = np.r_[0, order[order != 0]]
+        # The sums' noise would part the anchor from designs that are all but the same.
+        gaps = np.abs(survey.levels - search.anchor) > _SAME * survey.box.widths
+        order = np.r_[0, order[gaps.any(-1)[order]]]
     num_near = (survey.safeties < max(search.caution, 0) + _FAR).sum()
     levels = survey.levels[order[: np.clip(num_near, _NUM_ON_PATHS // 6, _NUM_ON_PATHS)]]
     fails = paths.failures(search.designs(levels))

@@ -97,6 +97,7 @@ def design(
         groups = [int(i >= num_initial) for i in range(len(runs))]
     is_fine = problem.space.is_last_level(runs)
     marks: list[tuple[Tensor, str, dict[str, Any]]] = []
+    style: dict[str, Any]
     if (fidelity := problem.fidelity) is not None:
         for k, level in enumerate(fidelity.values[:-1].tolist()):
             style = {"c": GREY, "marker": MARKERS[k], "s": 7, "linewidths": 0, "zorder": 2.9}

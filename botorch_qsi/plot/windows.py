@@ -48,7 +48,9 @@ def draw(ax: Axes, window: Window, problem: QSIProblem, shown: list[int]) -> Non
     """Outline it over two design inputs; or over one, from the bottom of the axes to the top."""
     sides = [_spans(window, j, problem.space.design_inputs[j]) for j in shown]
     transform = ax.transData if len(shown) > 1 else ax.get_xaxis_transform()
-    for (left, right), (bottom, top) in product(*[*sides, [(0, 1)]][:2]):
+    for (left, right), (bottom, top) in product(
+        sides[0], sides[1] if len(shown) > 1 else [(0.0, 1.0)]
+    ):
         box = Rectangle((left, bottom), right - left, top - bottom, transform=transform, **WINDOW)
         box.set(label=f"{100 * window.confidence:.6g}% window", gid="window", in_layout=False)
         ax.add_patch(box)

@@ -79,7 +79,8 @@ def of_the_set(study: Campaign, chosen: ChosenDesign, window: Window | None) -> 
         yield _picture(partial(plot.membership, study, **where), caption + held)
     else:
         caption += " The other ranges are held at the middle of the window."
-        yield _picture(partial(plot.membership, study, **where | {"at": None}), caption)
+        unplaced = {name: value for name, value in where.items() if name != "at"}
+        yield _picture(partial(plot.membership, study, **unplaced), caption)
     caption = "The share of runs that pass."
     yield _picture(partial(plot.yield_contours, study, **where), caption + held)
     if len(problem.output_names) > 1 and problem.critical_region.is_complement:
