@@ -34,7 +34,7 @@ def of_the_set(tau: TauPosterior, designs: DesignSample) -> str:
     if is_single or volume > 1 - 1e-9:
         return answer
     # A set of any size has its designs around it, so those outside show what holds it in.
-    broken = torch.stack([part.excess() > 0 for part in designs.membership.margins.parts])
+    broken = torch.stack([part.excess() > 0 for part in designs.margins.parts])
     strictest = problem.requirements[int((broken.double() @ designs.weights).argmax())]
     return f"{answer} The requirement on {strictest.name} binds most often."
 

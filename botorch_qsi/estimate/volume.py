@@ -13,14 +13,14 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.estimate.membership import Membership, reach_of
+from botorch_qsi.estimate.membership import Membership
+from botorch_qsi.estimate.stand_ins import stand_ins
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.over_designs.objective import Objective
 from botorch_qsi.integration.over_designs.population import Population
 from botorch_qsi.integration.over_designs.screening import rough_misclassification
 from botorch_qsi.integration.over_designs.search import Column, DesignSearch, every_design
-from botorch_qsi.integration.over_uncertain.margins import JointMargins
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
@@ -28,8 +28,7 @@ from botorch_qsi.utils.points import subsample
 
 _SMALL_SET = 0.025  # of the box: about 100 Sobol' designs, which give a volume to a few per cent
 _NUM_ON_PATHS = 192  # designs whose π gives the expected error, to about a tenth of itself
-_NUM_ROUGH = 384  # designs behind a rough answer, and the fewest undecided ones behind any
-_THINNING_ERROR = 0.2  # of the expected error, as the margins guess it
+_NUM_ROUGH = 384  # designs behind a rough answer
 
 
 class DesignSample:
@@ -42,8 +41,9 @@ class DesignSample:
         objective: Designs that its constraint rules out get no weight, unless that is all of them.
 
     Attributes:
-        membership: Of those designs.
+        x: Those designs.
         weights: The share of the box that each stands for.
+        margins: Their quick margins.
     """
 
     def __init__(
@@ -58,29 +58,34 @@ class DesignSample:
         self._is_listed, self._is_given = listed is not None, grid is not None
         x = tau.problem.design_points(size) if listed is None else listed
         self._num_drawn = len(x)
-        self._judge(x, x.new_full((len(x),), 1 / len(x)) if grid is None else grid.x_weights.cpu())
+        self._take(x, x.new_full((len(x),), 1 / len(x)) if grid is None else grid.x_weights.cpu())
         if listed is None and self.volume() < _SMALL_SET:
             self._population, is_found = self._close_in(size)
             self._num_drawn = size if is_found else size // 4
             drawn, weights = self._population.draw(self._num_drawn)
             if len(drawn):
-                self._judge(drawn, weights)
-        x = self.membership.x
-        if objective is not None and (is_allowed := objective.constraint(x) <= 0).any():
-            self.weights = self.weights * is_allowed
+                self._take(drawn, weights)
+        if objective is not None and (is_allowed := objective.constraint(self.x) <= 0).any():
+            self.weights, (summed, weights) = self.weights * is_allowed, self._summed
+            self._summed = summed, weights * (objective.constraint(summed.x) <= 0)
 
     @classmethod
     def rough(cls, tau: TauPosterior, objective: Objective | None = None) -> DesignSample:
         """For a volume and an expected error at a tenth of the cost."""
         return cls(tau.coarse(2), size=_NUM_ROUGH, objective=objective)
 
-    def _judge(self, x: Tensor, weights: Tensor) -> None:
-        """Take these designs, or as many of them as the model's own doubt makes worth judging."""
-        margins, rows, self.weights = self._tau.margins(x), torch.arange(len(x)), weights
-        if not self._is_listed and self._tau.sizes is None:
-            rows, self.weights = _thinned(self._tau, margins, weights)
-        self.membership = Membership(self._tau, x[rows], margins[rows])
-        self._drawn_weights, self._size = weights[rows], len(x)
+    def _take(self, x: Tensor, weights: Tensor) -> None:
+        self.x, self.weights, self.margins = x, weights, self._tau.margins(x)
+        self._membership: Membership | None = None
+        cheap = None if self._is_listed else stand_ins(self._tau, x, self.margins, weights)
+        self._summed = cheap or (self.membership, weights)  # what the sums are taken over
+
+    @property
+    def membership(self) -> Membership:
+        """Of each design. The sums over them may do without it."""
+        if self._membership is None:
+            self._membership = Membership(self._tau, self.x, self.margins)
+        return self._membership
 
     def _close_in(self, size: int) -> tuple[Population, bool]:
         """Particles around the set, and whether any of them is in it."""
@@ -93,32 +98,33 @@ class DesignSample:
         return search.population, bool((search[Column.CENTRAL] <= 0).any())
 
     def volume(self, estimator: str = "mean", confidence: float | None = None) -> float:
-        return float(self.membership.contains(estimator, confidence).double() @ self.weights)
+        membership, weights = self._summed
+        return float(membership.contains(estimator, confidence).double() @ weights)
 
     @cached_property
     def expected_error(self) -> float:
         """The expected volume of the designs on which the default estimator is wrong."""
-        inside, distances = self.membership.is_inside, self.membership.distances
+        membership, weights = self._summed
+        inside, distances = membership.is_inside, membership.distances
         guesses = rough_misclassification(distances).where(inside == (distances <= 0), 1.0)
-        size = _NUM_ON_PATHS if self._is_listed else min(_NUM_ON_PATHS, self._size // 8)
+        size = _NUM_ON_PATHS if self._is_listed else min(_NUM_ON_PATHS, len(self.x) // 8)
         rng = np.random.default_rng([self._tau.seed, 1])
         rows, inclusion = subsample(
-            guesses * self.weights + 1e-300, len(inside) if self._is_given else size, rng
+            guesses * weights + 1e-300, len(inside) if self._is_given else size, rng
         )
-        errors = (self.membership.probability(rows) - inside[rows].double()).abs()
-        error = float(errors @ (self.weights[rows] / inclusion))
+        errors = (membership.probability(rows) - inside[rows].double()).abs()
+        error = float(errors @ (weights[rows] / inclusion))
         if self._is_listed or inside.all() or not inside.any():
             return error
         # An undecided band may be too thin for any of the designs to fall in it. It may then still
         # hold a tenth of one design's share.
-        return max(error, self._drawn_weights[inside].median().item() / 10)
+        return max(error, weights[inside].median().item() / 10)
 
     def likeliest(self) -> tuple[Tensor, float]:
         """Of the designs seen, the one that is likeliest to be in Γ, and its π."""
-        margins = self.membership.margins
-        rows = margins.distance().argsort(stable=True)[:64]
+        rows = self.margins.distance().argsort(stable=True)[:64]
         probabilities = self.membership.probability(rows)
-        return self.membership.x[rows[probabilities.argmax()]], probabilities.max().item()
+        return self.x[rows[probabilities.argmax()]], probabilities.max().item()
 
     def sample(
         self, n: int, contains: Callable[[Tensor], Tensor], is_inside: Tensor, seed: int
@@ -126,8 +132,8 @@ class DesignSample:
         """`n` uniform designs of a set, by rejection. It holds our designs marked `is_inside`."""
         problem, rng = self._tau.problem, np.random.default_rng(seed)
         # Particles are thinned to the density that they have where they are scarcest.
-        ceiling = self._drawn_weights[is_inside].quantile(0.99) * self._num_drawn
-        acceptance, found = float(self.weights[is_inside].sum() / ceiling), [self.membership.x[:0]]
+        ceiling = self.weights[is_inside].quantile(0.99) * self._num_drawn
+        acceptance, found = float(self.weights[is_inside].sum() / ceiling), [self.x[:0]]
         while (count := sum(map(len, found))) < n:
             if len(found) > 50 + n // 10 and count < len(found):
                 raise ValueError(f"The set is too thin to draw `n` = {n} designs from.")
@@ -140,31 +146,6 @@ class DesignSample:
                 x = x[rng.permutation(len(x))]
             found.append(x[contains(x)])
         return torch.cat(found)[:n]
-
-
-def _thinned(tau: TauPosterior, margins: JointMargins, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows and their weights, where one undecided design stands for a few with like margins.
-
-    Keeping one in k adds a variance of about k - 1 times the number of designs whose quick margin
-    misleads. So k is as large as leaves that error a small share of the expected error.
-    """
-    is_undecided = margins.is_undecided(reach_of(tau))
-    distances = margins.distance(errors=1 / 3)  # an error bound is about 3 deviations
-    num_wrong, num_misled = (
-        rough_misclassification(each).sum().item() for each in (margins.distance(), distances)
-    )
-    rows = is_undecided.nonzero()[:, 0]
-    count = max(int(len(rows) / (1 + (_THINNING_ERROR * num_wrong) ** 2 / num_misled)), _NUM_ROUGH)
-    if 3 * count > 2 * len(rows):
-        return torch.arange(len(weights)), weights
-    rows = rows[distances[rows].argsort(stable=True)]
-    ends, start = weights[rows].cumsum(0), np.random.default_rng([tau.seed, 8]).random()
-    step = ends[-1] / count
-    picks = torch.searchsorted(ends[:-1], (torch.arange(count).double() + start) * step)
-    thinned = weights.clone()
-    thinned[rows] = step * torch.bincount(picks, minlength=len(rows))
-    kept = thinned.nonzero()[:, 0]
-    return kept, thinned[kept]
 
 
 def rough_answer(model: Model, problem: QSIProblem) -> tuple[float, float]:

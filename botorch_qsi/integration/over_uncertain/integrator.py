@@ -26,6 +26,7 @@ _NEGLIGIBLE = 0.3  # an error of this share of the model's deviation adds 4% to 
 # A τ that is asked for gets larger samples until it has this relative error, or up to this size.
 _RELATIVE_ERROR, _PRECISE_SIZE = 0.02, 8192
 _FAINT = 1e-3  # of alpha. A less τ needs no less error than that one
+_LAXNESS = 0.2  # so the relative error may be 5% at a hundredth of alpha
 _NUM_AUDITED = 32  # uniform designs, and as many of the runs', which cost a tenth of a step
 _AUDIT_HEADROOM = 1.2  # since the worst miss among those is not the worst among all designs
 
@@ -166,6 +167,11 @@ class FailureIntegrator:
                 nodes = merge(s[done], weights[done], depths[done], count)
                 rule[rows[done]] = Quadrature(*nodes, errors[done])
         return rule
+
+    def _allowed_error(self, rare: Tensor) -> Tensor:
+        """For a τ that is asked for. Far below alpha, its first digit or two are all that count."""
+        rare = rare.clamp_min(_FAINT * self.states.target)
+        return _RELATIVE_ERROR * rare * (self.states.target / rare).clamp_min(1) ** _LAXNESS
 
     @staticmethod
     def _is_negligible(errors: Tensor, deviations: Tensor) -> Tensor:

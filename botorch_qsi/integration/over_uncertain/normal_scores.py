@@ -13,6 +13,7 @@ References
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import lru_cache
 
@@ -59,6 +60,7 @@ class ScoreSampler:
     """
 
     sizes: tuple[int, ...] = SAMPLE_SIZES
+    _pool = 0  # the draws that designs take in turn, if they are more than one needs
 
     def __init__(self, states: LimitStates, seed: int = 0) -> None:
         self._states, self._law, self._seed = states, states.predictive.law, seed
@@ -77,6 +79,12 @@ class ScoreSampler:
         # The wide components reach the radius beyond which the law has only the target's mass.
         self._chi_square = float(special.chdtri(dim, states.target))
         self._width = max(_LEAST_WIDTH, math.sqrt(self._chi_square / dim))
+
+    def unshared(self) -> ScoreSampler:
+        """A sampler that gives the designs of a call different draws, and so unrelated errors."""
+        sampler = copy.copy(self)
+        sampler._pool = SAMPLE_SIZES[-1]
+        return sampler
 
     def values(self, scores: Tensor) -> Tensor:
         """The `... x d_s` values of S at `... x p` scores."""
@@ -175,7 +183,9 @@ class ScoreSampler:
         mirrors = torch.cat([directions, directions[:, 1::3]], dim=1)
         mirrors[..., 0] += 1 - 2 * (mirrors[..., 0] < -0.999).double()
         scores, weights = centres.new_empty(count, size, dim), centres.new_empty(count, size)
-        arrays = as_arrays(_normals(size, dim, self._seed).T, _unit(mirrors), centres)
+        arrays = as_arrays(
+            _normals(max(size, self._pool), dim, self._seed).T, _unit(mirrors), centres
+        )
         results = scores.numpy(), weights.numpy()
         work = 50 * weights.numel()
         run_in_threads(draw_mixture, count, work, *arrays, _NUM_PLAIN, self._width, *results)
