@@ -108,12 +108,16 @@ class Verification:
         risk = _FALSE_ALARM / len(self._predicted)
         low, high = self._interval(k, failed, 1 - risk)
         _, least, most = self._predicted[k].tolist()
+        if not (low <= most and least <= high):
+            return False
+        if self.problem.stochastic:  # no place is safe from a rare draw, so only their count tells
+            return True
         chances, order = self._chances[k].sort()
         # The chance that any of the runs up to each fails, with equal chances taken together.
         together = chances.cumsum(0)[torch.searchsorted(chances, chances, right=True) - 1]
         is_far = self._ranks[k] > _FAR * max(most, self._reaches[k].item())
         is_surprise = (failed & is_far)[order] & (together < risk)
-        return low <= most and least <= high and not is_surprise.any()
+        return not is_surprise.any()
 
     def to_record(self) -> dict[str, Any]:
         return {part.name.lstrip("_"): getattr(self, part.name).tolist() for part in _parts()}
