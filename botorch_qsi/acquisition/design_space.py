@@ -18,6 +18,7 @@ from botorch_qsi.utils import limits
 from botorch_qsi.utils.checks import as_count, check_type
 from botorch_qsi.utils.points import in_chunks
 
+_REACH = 1.5  # of the way to a random point: some then end on a face, where a trend shows best
 _CANDIDATES_PER_OFFER = 6  # leaves the target's own offers enough points for any batch
 
 
@@ -119,9 +120,11 @@ class DesignSpaceAcquisition(SetAcquisition):
         problem = self.problem
         if problem.stochastic:
             # A tail shows sooner where it is fatter, and a trend from farther away.
-            shares = torch.from_numpy(self._rng(4).random((len(points), 1))).square()
+            rng = self._rng(4)
+            far = torch.from_numpy(rng.random(points.shape))
+            shares = torch.from_numpy(rng.random((len(points), 1)))
             shares[::2] = 0
-            points = problem.space.snap(points.lerp(self._uniform_points(len(points)), shares))
+            points = problem.space.snap(points.lerp(problem.space.from_unit(far), _REACH * shares))
         if problem.fidelity is None:
             return points
         levels = problem.fidelity.values.flip(0)  # the last one first, as that wins a tie

@@ -161,7 +161,7 @@ class LinearisedFantasies:
             for j, posteriors in enumerate(zip(*grids, strict=True))
         ]
         variances = torch.stack([latent.variances for latent in self._latents]).sum(0)
-        self.variances, self._exact = (
+        self.variances, self._unfloored_variances = (
             variances.clamp_min(_LEAST_VARIANCE),
             variances.clamp_min(1e-200),
         )
@@ -188,7 +188,7 @@ class LinearisedFantasies:
         )
 
     def _shares(self, explained: list[Tensor]) -> Tensor:
-        return (torch.stack(explained).sum(0) / self._exact).clamp_max(1 - 1e-9)
+        return (torch.stack(explained).sum(0) / self._unfloored_variances).clamp_max(1 - 1e-9)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

@@ -29,14 +29,13 @@ def nested_start(
     sizes = (_COST_OF_A_LEVEL / fidelity.costs.numpy()).clip(None, _MOST_PER_INPUT * dim)
     sizes = repeats * sizes.clip(num_pairs).round().astype(int)
     if n is not None:
-        # In proportion, but the pairs are the last to go.
-        fewest = min(num_pairs, n // len(sizes))
-        sizes = fewest + (sizes - fewest) * (n - fewest * len(sizes)) // (
-            sizes - fewest
-        ).sum().clip(1)
-        sizes[0] += n - sizes.sum()
+        # In proportion, but the pairs are the last to go. A model needs two of them.
+        sizes = (sizes * n // sizes.sum()).clip(min(num_pairs, n // len(sizes)))
+        sizes[-1] = max(sizes[-1], min(n, 2))
+        for level in range(len(sizes)):
+            sizes[level] = max(sizes[level] + n - sizes.sum(), 0)
     # Each level adds a Latin hypercube of its own to the points of the finer ones.
-    counts = np.diff(sizes[::-1], prepend=0).tolist()
+    counts = np.diff(np.maximum.accumulate(sizes[::-1]), prepend=0).tolist()
     X = space.by_mass(torch.cat([space.start_levels(count, rng) for count in counts if count > 0]))
     parts = [
         torch.cat([X[:size], value.expand(size, 1)], dim=-1)

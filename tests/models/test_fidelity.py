@@ -204,6 +204,29 @@ def test_one_fixed_design_is_about_the_last_level(stochastic):
     )
 
 
+@pytest.mark.parametrize("offset", [0.0, 0.05])
+def test_results_that_are_clipped_at_both_levels_give_only_their_side(offset):
+    problem = QSIProblem.define(
+        {"x": (0, 1)}, {"s": stats.uniform()}, specs={"y": (None, 0)}, alpha=0.05, fidelity=LEVELS
+    )
+    unit = stats.qmc.Sobol(2, seed=0).random(64)
+    X = np.vstack([np.column_stack([unit[:n], np.full(n, i)]) for i, n in enumerate((40, 12))])
+    y = np.maximum(X[:, 0] + X[:, 1] - 1.3 + offset * (1 - X[:, 2]), 0)
+    risks = QuantileSetEstimate(fit_surrogate(X, y, problem), problem).critical_probability(
+        [[0.1], [0.6]]
+    )
+    assert risks.numpy() == pytest.approx([0, 0.3], abs=0.03)
+
+
+@pytest.mark.parametrize("costs", [(1, 2), (1, 20), (1, 3, 9, 27, 81)])
+@pytest.mark.parametrize("n", [2, 3, 7, 200])
+def test_a_start_of_any_size_has_two_fine_runs_and_keeps_its_proportions(costs, n):
+    problem = define({"level": dict(enumerate(costs))})
+    shares = [problem.space.is_last_level(problem.initial_design(size, 0)) for size in (n, None)]
+    assert len(shares[0]) == n
+    assert shares[0].sum() >= max(2, int(n * shares[1].double().mean()))
+
+
 def test_no_fine_run_gives_no_answer(fitted):
     problem, X, _ = fitted
     with pytest.raises(ValueError, match="0 runs are of the last level"):

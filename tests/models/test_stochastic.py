@@ -130,11 +130,11 @@ def test_the_gradient_of_the_density_is_that_of_its_value(monkeypatch):
 )
 def test_no_result_moves_across_its_limit(values, limit):
     y, beyond = np.array(values), np.nextafter([limit], np.inf)
-    intervals = Intervals.of(y, beyond, (False, True))
-    middles = (intervals.edges[intervals.rows] + intervals.edges[intervals.rows + 1]) / 2
+    intervals = Intervals.of(y, np.array([-np.inf, limit]), (False, True))
+    middles = (intervals.edges[intervals.ends[0]] + intervals.edges[intervals.ends[1]]) / 2
     assert (np.diff(intervals.edges) > 0).all()
-    assert (intervals.edges[intervals.rows + 1][y > limit] > intervals.position(beyond)).all()
-    assert (intervals.edges[intervals.rows][y <= limit] < intervals.position(beyond)).all()
+    assert (intervals.edges[intervals.ends[1]][y > limit] > intervals.position(beyond)).all()
+    assert (intervals.edges[intervals.ends[0]][y <= limit] < intervals.position(beyond)).all()
     assert (np.diff(middles[np.argsort(y)]) >= 0).all()
 
 
@@ -189,8 +189,8 @@ def test_other_limits_a_users_grid_and_a_saved_model_agree(mixed):
         stats.norm.cdf(-1.8, 0, 1.118), rel=0.25
     )
     grid = IntegrationGrid(2 * spread(30), [[-1.0], [1.5]])
-    listed = QuantileSetEstimate(model, problem, grid=grid).critical_probability([[1.0]])
-    assert listed == pytest.approx(stats.norm.sf(1) / 2, rel=0.25)
+    low, high = QuantileSetEstimate(model, problem, grid=grid).credible_interval([[1.0]], 0.99)
+    assert 0 < low < stats.norm.sf(1) / 2 < high < 0.15
     assert QSISUR(model, problem, grid=grid, seed=0)(torch.tensor([[[1.0, 1.5]]])) > 0
     other = copy.deepcopy(fit_surrogate(X[:50], Y[:50], problem))
     assert (
@@ -301,6 +301,24 @@ def test_runs_that_all_pass_or_all_fail_are_worth_only_their_number(value):
     estimate = QuantileSetEstimate(fit_surrogate(spread(40), [value] * 40, problem), problem)
     assert not estimate.contains(spread(5), confidence=0.95).any()
     assert estimate.critical_probability([[0.5]]) == pytest.approx(value, abs=0.08)
+
+
+def test_a_lump_at_a_limit_and_a_constant_output_do_not_fail():
+    specs = {"wait": (0, 1.2), "open": (0, 2), "spare": (None, None)}
+    problem, X = (
+        QSIProblem.define({"x": (0, 1)}, specs=specs, alpha=ALPHA, stochastic=True),
+        spread(500),
+    )
+    waits = np.maximum(np.random.default_rng(0).normal(X.numpy(), 0.3), 0)
+    model = fit_surrogate(X, np.hstack([waits, 1 + 0 * waits, 0 * waits]), problem)
+    risks = QuantileSetEstimate(model, problem).critical_probability([[0.1], [0.9]])
+    assert risks.numpy() == pytest.approx(stats.norm.sf(1.2, [0.1, 0.9], 0.3), rel=0.25, abs=0.01)
+    assert "'wait' pile up at 0" in model.remarks[0]
+    assert "too few" in fit_surrogate(X[::100], waits[::100], line((None, 1))).doubts[0]
+    never = line((0, None))
+    acqf = QSISUR(model := fit_surrogate(X, waits, never), never, seed=0)
+    assert QuantileSetEstimate(model, never).volume() == 1
+    assert acqf(acqf.candidates()[:, None]).isfinite().all()
 
 
 def test_repeats_that_disagree_name_both_readings():

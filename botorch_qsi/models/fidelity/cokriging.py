@@ -19,9 +19,11 @@ from botorch_qsi.models.fidelity.link import Level, convert
 from botorch_qsi.models.gp.expansion import Expansion
 from botorch_qsi.models.gp.kernel import Kernel
 from botorch_qsi.models.gp.kriging import Kriging
+from botorch_qsi.models.gp.propagation import stand_ins
 from botorch_qsi.problem.inputs.fidelity import Fidelity
 
 _CONSTANT = 25.0  # the prior variance of each process's constant, where its values have about 1
+_UNTRIED_NOISE = 0.01  # a level with no runs yet is taken to be good to a tenth, and so is tried
 _OFFSET, _NOISE, _TERMS = 0, 1, 2  # columns of a point's features, before those of the terms
 
 
@@ -30,14 +32,14 @@ class SumKernel:
     """Σ_j a_j a_j' (k_j(u_j, u_j') + constant), on features [offset, noise, a_1, u_1, a_2, ...]."""
 
     kernels: list[Kernel]
-    widths: list[int]  # of each u
+    sizes: list[int]  # the number of columns in each u
 
     def terms(self, A: Tensor) -> list[tuple[Kernel, Tensor, Tensor]]:
         """Each kernel, with its multipliers and its coordinates."""
-        starts = accumulate((width + 1 for width in self.widths), initial=_TERMS)
+        starts = accumulate((size + 1 for size in self.sizes), initial=_TERMS)
         return [
-            (kernel, A[..., start], A[..., start + 1 : start + 1 + width])
-            for kernel, width, start in zip(self.kernels, self.widths, starts, strict=False)
+            (kernel, A[..., start], A[..., start + 1 : start + 1 + size])
+            for kernel, size, start in zip(self.kernels, self.sizes, starts, strict=False)
         ]
 
     def offset(self, A: Tensor) -> Tensor:
@@ -108,14 +110,14 @@ class Stack:
         index: The place of its top level.
         level: That level's fit.
         below: The levels under it, if any have runs.
-        coarser_noise: If none have, the noise variance that a run at such a level is given.
+        coarser_noise: If none have, a run at such a level counts as one of this, with this noise.
     """
 
     fidelity: Fidelity
     index: int
     level: Level
     below: Stack | None
-    coarser_noise: float = 0.0
+    coarser_noise: float = _UNTRIED_NOISE
 
     def features(self, X: Tensor) -> Tensor:
         """What the `SumKernel` takes, at `... x d` rows."""
@@ -141,8 +143,8 @@ class Stack:
     @cached_property
     def kernel(self) -> SumKernel:
         latent, below = self.level.latent, self.below.kernel if self.below else SumKernel([], [])
-        width = latent.inputs(latent.train_X[:1]).shape[1]
-        return SumKernel([*below.kernels, self.level.kernel], [*below.widths, width])
+        size = latent.inputs(latent.train_X[:1]).shape[1]
+        return SumKernel([*below.kernels, self.level.kernel], [*below.sizes, size])
 
     @cached_property
     def runs(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,22 +153,30 @@ class Stack:
         X, y = latent.train_X, level.unit * latent.train_y + level.centre
         if level.is_linked:
             X, y = X[:, :-1], y + level.factor * X[:, -1]
-        X = torch.cat([X, self.fidelity.values[self.index].expand(len(X), 1)], dim=-1)
-        noise = level.unit**2 * latent.train_noise
+        X, noise = self._at_own_level(X), level.unit**2 * latent.train_noise
         if self.below is None:
             return X, y, noise
         lower_X, lower_y, lower_noise = self.below.runs
         means = self.below.mean(lower_X)
         t, slopes = convert(means, self.below.level.warp, level.warp)
-        return (
-            torch.cat([lower_X, X]),
-            torch.cat([t + slopes * (lower_y - means), y]),
-            torch.cat([slopes.square() * lower_noise, noise]),
-        )
+        X, y = torch.cat([lower_X, X]), torch.cat([t + slopes * (lower_y - means), y])
+        noise = torch.cat([slopes.square() * lower_noise, noise])
+        if level.one_sided is None:
+            return X, y, noise
+        points, sides, bounds = level.one_sided
+        X, sides = torch.cat([X, self._at_own_level(points)]), torch.cat([0 * y, sides])
+        features, noise = self.features(X), torch.cat([noise, noise[-1].expand(len(bounds))])
+        return X, *stand_ins(self.kernel(features, features), torch.cat([y, bounds]), noise, sides)
+
+    def _at_own_level(self, X: Tensor) -> Tensor:
+        return torch.cat([X, self.fidelity.values[self.index].expand(len(X), 1)], dim=-1)
 
     @cached_property
     def posterior(self) -> Cokriging:
         latent, squared_unit = self.level.latent, self.level.unit**2
+        clips = latent.clips
+        if (known := self.level.one_sided) is not None:
+            clips = sorted({*zip(known.sides.tolist(), known.bounds.tolist(), strict=True)})
         return Cokriging(
             self.kernel,  # type: ignore[arg-type]
             *self.runs,
@@ -175,7 +185,7 @@ class Stack:
             self.features,
             scatter=squared_unit * latent.scatter,
             scale=latent.scale,
-            clips=() if self.below else latent.clips,
+            clips=clips,
         )
 
     def mean(self, X: Tensor) -> Tensor:

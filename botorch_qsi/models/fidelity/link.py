@@ -18,6 +18,7 @@ from botorch_qsi.models.features.inputs import ScaledPoints, Scales
 from botorch_qsi.models.gp.kernel import Kernel
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.reml import Evaluation
+from botorch_qsi.models.outputs.censoring import no_censoring
 from botorch_qsi.models.outputs.observations import Observations, observe
 from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
@@ -42,6 +43,14 @@ class Coarse(NamedTuple):
     typical: Tensor  # its means at points that are spread over the space
 
 
+class OneSided(NamedTuple):
+    """Results that only say on which side of a value z lies."""
+
+    X: Tensor
+    sides: Tensor
+    bounds: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Level:
     """z = `factor` * t + `unit` * δ + `centre`, where t is the level below on this level's scale.
@@ -54,6 +63,7 @@ class Level:
         share: Its weight among the models of its kind, and its calibration.
         score: The loss of the best of that kind, as a density of the results in the user's units.
         slope: How far z moves with t, on average, δ's part included.
+        one_sided: The clipped results, if δ was fitted without them.
     """
 
     model: Evaluation
@@ -67,6 +77,7 @@ class Level:
     slope: float = 0.0
     unit: float = 1.0
     centre: float = 0.0
+    one_sided: OneSided | None = None
 
 
 class _WithCoarse(Scales):
@@ -134,15 +145,16 @@ def linked_members(
     factor = _factor(z[rows], t[rows])
     scales = _WithCoarse(likelihood.runs.scales, convert(coarse.typical, coarse.warp, warp)[0])
     known = (data.variances + data.rounding) * (2 * warp.log_slope(y)).exp()
-    X, bounds = (
-        torch.cat([data.X, t[:, None]], dim=-1),
-        data.censoring._replace(bounds=z - factor * t),
-    )
+    # A clipped result bounds z and not δ, which may be far smaller than the coarse level's doubt.
+    sides = data.censoring.sides
+    is_exact, is_bound = sides == 0, (sides != 0) & ~is_ignored
+    one_sided = OneSided(data.X[is_bound], sides[is_bound], z[is_bound]) if is_bound.any() else None
+    X, differences = torch.cat([data.X, t[:, None]], dim=-1)[is_exact], (z - factor * t)[is_exact]
     options = {"noisy": likelihood.fits_noise, "nugget": data.nugget, "is_rich": likelihood.is_rich}
-    gaps = observe(X, bounds, known, z[:0], scales, **options)  # type: ignore[arg-type]
+    gaps = observe(X, no_censoring(differences), known[is_exact], z[:0], scales, **options)  # type: ignore[arg-type]
     # Where the level below has no run, its own doubt blurs the difference.
     unit = gaps.likelihood.warps.scale
-    blur = ((factor * slopes / unit) ** 2 * coarse.variances).numpy()[gaps.rows]
+    blur = ((factor * slopes / unit) ** 2 * coarse.variances)[is_exact].numpy()[gaps.rows]
     blurred = replace(gaps.likelihood, noise=gaps.likelihood.noise + blur)
     gaps = replace(gaps, likelihood=blurred, may_warp=False)
 
@@ -156,8 +168,6 @@ def linked_members(
     extra += (factor != 1) * math.log1p(size * (t[rows].std().item() / unit) ** 2) / 2
     unseen = _UNSEEN_SHARE * abs(factor) * scales.spread / size**_UNSEEN_POWER / unit
     unseen = math.hypot(unseen, _UNSEEN_DETAIL * min(likelihood.runs.dim / size, 1.0))
-    step = torch.zeros_like(X[0])
-    step[-1] = _DIFFERENCE_STEP * scales.spread
     return [
         replace(
             level,
@@ -166,16 +176,20 @@ def linked_members(
             score=level.score + extra,
             is_linked=True,
             factor=factor,
-            slope=factor
-            + unit
-            * (
-                (level.latent.mean(X + step) - level.latent.mean(X - step)).mean() / (2 * step[-1])
-            ).item(),
+            slope=factor + unit * _slope_in_t(level.latent, _DIFFERENCE_STEP * scales.spread),
             unit=unit,
             centre=level.warp.origin,
+            one_sided=one_sided,
         )
-        for level in members_of(gaps, replace(selection, shares=shares), is_ignored)
+        for level in members_of(gaps, replace(selection, shares=shares), is_ignored[is_exact])
     ]
+
+
+def _slope_in_t(latent: Kriging, step: float) -> float:
+    """That of δ's mean in its last input, on average over its runs."""
+    X, move = latent.train_X, torch.zeros_like(latent.train_X[0])
+    move[-1] = step
+    return (latent.mean(X + move) - latent.mean(X - move)).mean().item() / (2 * step)
 
 
 def _with_unseen(kernel: Kernel, deviation: float, dim: int) -> Kernel:

@@ -21,6 +21,7 @@ from botorch_qsi.models.gp.optimiser import FAILED, minimise
 from botorch_qsi.models.gp.reml import RestrictedLikelihood
 from botorch_qsi.models.gp.structure import Fit, Structure
 from botorch_qsi.models.outputs.warp import WarpFamily
+from botorch_qsi.models.scatter.likelihood import StandIns
 
 _NUM_CENTRES, _CENTRES_PER_INPUT = 96, 8  # scatter hides any finer detail
 _FAINTEST = 0.01  # a feature's variance, summed over the runs, under which they cannot see it
@@ -53,8 +54,8 @@ class Field:
         kernel: On `coordinates`.
         centres: Their `c x k` coordinates.
         projection: `c x p`, from the kernel's columns to the features.
-        level: The value of one more feature, which is constant.
-        offsets: Taken off the others. A field with no `level` has a mean of 0 over the centres.
+        constant_sd: The prior deviation of a constant, which is one more feature.
+        offsets: Taken off the others. Without a constant, the mean over the centres is then 0.
     """
 
     fit: Fit
@@ -62,7 +63,7 @@ class Field:
     coordinates: Coordinates
     centres: Tensor
     projection: Tensor
-    level: float
+    constant_sd: float
     offsets: Tensor
 
     @classmethod
@@ -70,18 +71,18 @@ class Field:
         cls,
         pools: Pools,
         unit: float,
-        level: float,
+        constant_sd: float,
         last: Field | None = None,
-        stand_ins: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
+        stand_ins: StandIns | None = None,
     ) -> Field:
         """With the prior's kernel, or with the `last` one refitted.
 
         Args:
             pools: The runs.
             unit: About how much the field varies.
-            level: The prior deviation of its constant.
+            constant_sd: As above.
             last: The field so far.
-            stand_ins: At each run: its value, and the log-likelihood's slope and curvature.
+            stand_ins: What the results say of it.
         """
         values, noise = np.zeros(len(pools.centres)), np.ones(len(pools.centres))
         if stand_ins is not None:
@@ -89,7 +90,7 @@ class Field:
                 np.bincount(pools.nearest, part, len(values)) for part in stand_ins[1:]
             )
             noise = 1 / precisions.clip(_LEAST_PRECISION)
-            values = stand_ins[0][pools.centre_rows] + slopes * noise
+            values = stand_ins.values[pools.centre_rows] + slopes * noise
         warps = WarpFamily(0.0, unit, values / unit, (0.0, 0.0))
         likelihood = RestrictedLikelihood(pools.centres, warps, noise / unit**2, False, True)
         fit = likelihood.start(Structure(2.5), 0.0) if last is None else last.fit
@@ -101,16 +102,16 @@ class Field:
         is_kept = sizes > max(_FAINTEST * len(centres) / len(pools.runs), 1e-10 * sizes[-1].item())
         is_kept[-1] = True
         projection = directions[:, is_kept] / sizes[is_kept].sqrt()
-        offsets = (directions[:, is_kept] * sizes[is_kept].sqrt()).mean(0) * (level == 0)
-        return cls(fit, kernel, model.coordinates, centres, projection, level, offsets)
+        offsets = (directions[:, is_kept] * sizes[is_kept].sqrt()).mean(0) * (constant_sd == 0)
+        return cls(fit, kernel, model.coordinates, centres, projection, constant_sd, offsets)
 
     def features(self, U: Tensor) -> Tensor:
         """`n x (p + 1)`, at `n x k` coordinates. The last one is the constant."""
         varying = self.kernel(self.centres, U).T @ self.projection - self.offsets
-        return torch.cat([varying, U.new_full((len(U), 1), self.level)], dim=-1)
+        return torch.cat([varying, U.new_full((len(U), 1), self.constant_sd)], dim=-1)
 
     def expansion(self, weights: np.ndarray) -> Expansion:
         """The field with these weights, as a function of the coordinates."""
         combined = self.projection @ torch.from_numpy(weights[:-1])
-        constant = self.level * weights[-1] - self.offsets.numpy() @ weights[:-1]
+        constant = self.constant_sd * weights[-1] - self.offsets.numpy() @ weights[:-1]
         return Expansion(self.kernel, self.centres, combined, constant)

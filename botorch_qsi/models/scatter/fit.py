@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import cho_solve
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
 from botorch_qsi.models.scatter.fields import Field, Pools
 from botorch_qsi.models.scatter.intervals import Intervals
 from botorch_qsi.models.scatter.latent import QuantileLatent
-from botorch_qsi.models.scatter.likelihood import Density, ScatterModel
+from botorch_qsi.models.scatter.likelihood import Density, ScatterModel, StandIns
 from botorch_qsi.models.scatter.splines import Spline, scale_spline, shape_spline
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 9  # the most are for a scatter that is a thousandth of the trend
@@ -22,11 +22,19 @@ _SETTLED = 1.15  # the factor within which μ's spread stays from one round to t
 _LEAST_UNIT = 1.5  # of μ, in widths of the scatter: less would hardly part safe designs from others
 # Of log σ. The scale h evens out most widths, and the rest seldom differ twofold across the box.
 _WIDTH_UNIT = 0.15
-_LEVEL_UNITS = 3  # the limit lies within a few spreads of the results
+_CONSTANT_UNITS = 3  # the limit lies within a few spreads of the results
+_EQUAL_UNIT, _EQUAL_CONSTANT = 0.4, 2.5  # n equal results then leave a risk of about 1 / n
 _SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.15  # of the log-slopes, before the results have their say
 _PRIOR_WIGGLES = 2  # that guess counts as so many fitted coefficients
+_FALSE_ALARMS = 0.02  # of fits, which then lose what the sizes of the results could tell
 _NUM_SWEEPS = 40  # of Gibbs' sampler; the last half is averaged
 _LEAST_EIGENVALUE = 1e-3  # of a correlation, so that twin outputs still have a Cholesky factor
+
+
+class _Fit(NamedTuple):
+    location: Field
+    log_width: Field
+    density: Density
 
 
 def fit_output(
@@ -38,24 +46,40 @@ def fit_output(
         pools: The runs.
         X: Their `n x d` points.
         y: Their results.
-        failing: Whether low results fail, and whether high ones do.
+        failing: Whether failures lie among the low results, and among the high ones.
         box: The output's lower and upper limit, each of which may be infinite.
     """
-    # Results that tie at a limit keep within it, so the limit counts as just beyond them.
-    limits = np.nextafter(box, [-np.inf, np.inf])[np.isfinite(box)]
-    intervals = Intervals.of(y, limits, failing)
-    reach = intervals.position(limits)
+    intervals = Intervals.of(y, box, failing)
+    fit = _fit(pools, intervals)
+    # No one location and width may suit both the bulk and the tail, as when a second hump only
+    # grows more frequent. A model of the passes and failures alone then explains those better.
+    if (sides := intervals.only_sides()) is not None:
+        rival, whole = _fit(pools, sides), fit.density
+        on_sides = Density(replace(whole.model, intervals=sides), whole.weights)
+        # By chance, it gains half a χ² with as many degrees of freedom as it has settled weights.
+        by_chance = chdtri((1 - rival.density.variances).sum(), _FALSE_ALARMS) / 2
+        if rival.density.log_likelihood > on_sides.log_likelihood + by_chance:
+            fit = rival
+    return QuantileLatent(X, *fit)
+
+
+def _fit(pools: Pools, intervals: Intervals) -> _Fit:
+    """Find the weights' mode and refit the kernels in turn, from a flat μ."""
+    reach = intervals.position(intervals.limits)
     span = np.concatenate([intervals.edges, reach])
-    anchor = reach[0] if len(limits) else float(np.median(span))
-    spread = max(intervals.edges[intervals.rows].std(), np.ptp(span) / 20)
+    anchor = reach[0] if len(reach) else float(np.median(span))
+    spread = max(intervals.edges[intervals.ends[0]].std(), np.ptp(span) / 20)
     scale = scale_spline(span.min(), span.max(), anchor, _LEAST_UNIT / spread, _SCALE_WIGGLE)
     splines = [scale, shape_spline(_SHAPE_WIGGLE)]
     of_splines = [np.zeros(spline.basis.shape[1]) for spline in splines]
     heights = scale.ramps(intervals.edges) @ scale.slopes(of_splines[0])
-    unit, middle = _LEAST_UNIT, float(np.median(heights[intervals.rows]))
-    stand_ins = [(middle + 0 * y, 0 * y, 1 + 0 * y), (0 * y, 0 * y, 0 * y)]
+    unit, middle = _LEAST_UNIT, float(np.median(heights[intervals.ends[0]]))
+    zeros, constant_units = np.zeros(len(pools.runs)), _CONSTANT_UNITS + abs(middle) / unit
+    if len(intervals.values) == 1:  # equal results show no trend, so only their number counts
+        unit, constant_units = _EQUAL_UNIT, _EQUAL_CONSTANT / _EQUAL_UNIT
+    stand_ins = [StandIns(middle + zeros, zeros, 1 + zeros), StandIns(zeros, zeros, zeros)]
     fields = [
-        Field.fitted(pools, unit, _LEVEL_UNITS * unit + abs(middle)),
+        Field.fitted(pools, unit, constant_units * unit),
         Field.fitted(pools, _WIDTH_UNIT, 0.0),
     ]
 
@@ -66,19 +90,19 @@ def fit_output(
         model = model.restricted(start) if turn > 1 else model
         density = model.mode(start, _STEPS)
         last_unit, unit = unit, max(float(density.locations.std()), _LEAST_UNIT)
-        if turn == _MOST_ROUNDS or (turn >= _FEWEST_ROUNDS and unit < _SETTLED * last_unit):
+        is_settled = turn >= _FEWEST_ROUNDS and unit < _SETTLED * last_unit
+        if is_settled or turn == _MOST_ROUNDS or len(intervals.values) == 1:
             break
         stand_ins = [density.stand_ins(0), density.stand_ins(1)]
-        level = _LEVEL_UNITS * unit + abs(density.locations.mean())
         fields = [
-            Field.fitted(pools, unit, level, fields[0], stand_ins[0]),
+            Field.fitted(pools, unit, constant_units * unit, fields[0], stand_ins[0]),
             Field.fitted(pools, _WIDTH_UNIT, 0.0, fields[1], stand_ins[1]),
         ]
         splines, of_splines = _with_fitted_wiggles(density)
-    return QuantileLatent(X, fields[0], fields[1], model.mode(density.weights, _LAST_STEPS), span)
+    return _Fit(fields[0], fields[1], model.mode(density.weights, _LAST_STEPS))
 
 
-def _weights_for(features: np.ndarray, stand_ins: tuple[np.ndarray, ...]) -> np.ndarray:
+def _weights_for(features: np.ndarray, stand_ins: StandIns) -> np.ndarray:
     """The weights with which new features come nearest to a field's values so far."""
     values, _, precisions = stand_ins
     weighted = features.T * precisions
@@ -88,12 +112,11 @@ def _weights_for(features: np.ndarray, stand_ins: tuple[np.ndarray, ...]) -> np.
 def _with_fitted_wiggles(density: Density) -> tuple[list[Spline], list[np.ndarray]]:
     """Both splines, after MacKay's update of their amplitudes; and weights that keep their form."""
     model, splines, weights = density.model, [], []
-    variances = cho_solve((density.root, True), np.eye(len(density.root))).diagonal()
     for spline, guess, fitted, left in zip(
         (model.scale, model.shape),
         (_SCALE_WIGGLE, _SHAPE_WIGGLE),
         model.split(density.weights)[2:],
-        model.split(variances)[2:],
+        model.split(density.variances)[2:],
         strict=True,
     ):
         smooth, wiggles = np.split(fitted, [spline.smooth.shape[1]])

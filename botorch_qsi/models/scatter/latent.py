@@ -27,15 +27,17 @@ _RESIDUALS = np.sinh(np.linspace(-4, 4, 161))  # knots of k's table: dense where
 _NUM_HEIGHTS = 200  # knots of h's
 _SCORES_READ = torch.tensor([-2.6, -1.7, -0.8, 0.0, 0.8, 1.7, 2.6], dtype=torch.double)
 _FARTHEST_READ = 6.0  # no run falls beyond this score
-_INFLATION = 1.1  # of the doubts, as the kernels and the amplitudes were fitted to the same runs
+_INFLATION = (
+    1.1  # of the deviations, as the kernels and the amplitudes were fitted to the same runs
+)
 _WIDEST = 6.0  # of log σ, which its trend would pass far beyond the runs
 
 
 class _Terms(NamedTuple):
-    """At `...` points. The covariance is that of `doubts`, plus what μ's features leave out."""
+    """At `...` points. The covariance is that of `loadings`, plus what μ's features leave out."""
 
     mean: Tensor
-    doubts: Tensor  # ... x p, by independent standard normal errors of the weights
+    loadings: Tensor  # ... x p, on independent standard normal errors of the weights
     U: Tensor  # μ's coordinates
     features: Tensor  # and its features
 
@@ -48,7 +50,6 @@ class QuantileLatent(Latent):
         location: The field μ.
         log_width: The field log σ.
         density: The posterior at its mode.
-        span: Values of h's argument, whose range holds the results and the limits.
 
     Attributes:
         warp: h.
@@ -58,9 +59,7 @@ class QuantileLatent(Latent):
 
     takes_score = True
 
-    def __init__(
-        self, X: Tensor, location: Field, log_width: Field, density: Density, span: np.ndarray
-    ) -> None:
+    def __init__(self, X: Tensor, location: Field, log_width: Field, density: Density) -> None:
         model, tensor = density.model, torch.from_numpy
         of_location, of_width, of_scale, of_shape = model.split(density.weights)
         self.train_X, self._fields = X, (location, log_width)
@@ -74,24 +73,22 @@ class QuantileLatent(Latent):
         steepness = model.shape.bumps(_RESIDUALS) @ slopes
         self._residuals, self._scores = tensor(_RESIDUALS), tensor(ramps @ slopes)
         self._steepness = tensor(steepness)
-        self._shape_doubts = tensor(
+        self._shape_loadings = tensor(
             -(ramps * slopes) @ model.shape.basis @ roots[3] / steepness[:, None]
         )
 
-        positions, slopes = (
-            np.linspace(span.min(), span.max(), _NUM_HEIGHTS),
+        slopes, reach = (
             model.scale.slopes(of_scale),
+            model.intervals.position(model.intervals.limits),
         )
-        positions = np.union1d(
-            positions[1:-1], [*span[len(model.intervals.edges) :], *positions[[0, -1]]]
-        )
+        positions = np.union1d(np.linspace(*model.scale.cells[[0, -1]], _NUM_HEIGHTS), reach)
         positions = positions[np.append(True, np.diff(positions) > 1e-9 * np.ptp(positions))]
         ramps = model.scale.ramps(positions)
         self.warp = FittedWarp.of(model.intervals, tensor(positions), tensor(ramps @ slopes))
-        self._scale_doubts = tensor(-(ramps * slopes) @ model.scale.basis @ roots[2])
+        self._scale_loadings = tensor(-(ramps * slopes) @ model.scale.basis @ roots[2])
         self._edges = tensor((model.ramps @ slopes)[~model.intervals.is_open])
 
-        limits = model.scale.ramps(span[len(model.intervals.edges) :]) @ slopes
+        limits = model.scale.ramps(reach) @ slopes
         self._known_heights = torch.cat([self._edges, tensor(limits)]).aminmax()
 
         self.run_intervals = density.scores
@@ -127,24 +124,28 @@ class QuantileLatent(Latent):
         scatter = width * interpolate(scores, self._scores, self._residuals)
         mean, heights = location + scatter, self.warp.heights
         features = [field.features(U) for field, U in zip(self._fields, coordinates, strict=True)]
-        doubts = (features[0] @ self._roots[0])[rows]
-        doubts = doubts.addcmul(scatter[:, None], (features[1] @ self._roots[1])[rows])
-        doubts = doubts.addcmul(
-            width[:, None], interpolate(scores, self._scores, self._shape_doubts)
+        loadings = (features[0] @ self._roots[0])[rows]
+        loadings = loadings.addcmul(scatter[:, None], (features[1] @ self._roots[1])[rows])
+        loadings = loadings.addcmul(
+            width[:, None], interpolate(scores, self._scores, self._shape_loadings)
         )
         # Beyond the results and the limits, no answer depends on h.
-        doubts = doubts + interpolate(mean.clamp(*self._known_heights), heights, self._scale_doubts)
-        parts = mean, doubts, coordinates[0][rows], features[0][rows, :-1]
+        loadings = loadings + interpolate(
+            mean.clamp(*self._known_heights), heights, self._scale_loadings
+        )
+        parts = mean, loadings, coordinates[0][rows], features[0][rows, :-1]
         return _Terms(*(part.view(*X.shape[:-1], *part.shape[1:]) for part in parts))
 
     def _between(self, a: _Terms, b: _Terms) -> Tensor:
         return (
-            a.doubts @ b.doubts.mT + self._fields[0].kernel(a.U, b.U) - a.features @ b.features.mT
+            a.loadings @ b.loadings.mT
+            + self._fields[0].kernel(a.U, b.U)
+            - a.features @ b.features.mT
         )
 
     def _variance(self, terms: _Terms) -> Tensor:
         left_out = self._fields[0].kernel.diagonal(terms.U) - terms.features.square().sum(-1)
-        return terms.doubts.square().sum(-1) + left_out.relu()
+        return terms.loadings.square().sum(-1) + left_out.relu()
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         def moments(part: Tensor) -> Tensor:

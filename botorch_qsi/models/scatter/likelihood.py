@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky
@@ -20,6 +21,14 @@ from botorch_qsi.models.scatter.splines import Spline
 _TOLERANCE = 0.05  # nats that a step must promise
 _NUM_HALVINGS = 12  # of a step that loses
 _FARTHEST = 1e3  # a normal score, beyond which a log-probability would lose all its digits
+
+
+class StandIns(NamedTuple):
+    """A field's values at the `n` runs, and the log-likelihood as a parabola in each."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    precisions: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +51,6 @@ class ScatterModel:
         """Those of h at the intervals' edges."""
         return self.scale.ramps(self.intervals.edges)
 
-    @cached_property
-    def ends(self) -> np.ndarray:
-        """`2 x n`: the lower and the upper edge of each result."""
-        return np.stack([self.intervals.rows, self.intervals.rows + 1])
-
     def split(self, weights: np.ndarray) -> list[np.ndarray]:
         """The weights of μ, of log σ, of h and of k."""
         sizes = [part.shape[1] for part in (self.location, self.log_width, self.scale.basis)]
@@ -59,11 +63,12 @@ class ScatterModel:
         mode would find σ too small and the tails too thin.
         """
         density = Density(self, weights)
-        weighted = self.location.T * density.stand_ins(0)[2]
-        inverse = np.linalg.solve(weighted @ self.location + np.eye(len(weighted)), weighted)
-        leverages = (self.location * inverse.T).sum(1)
+        precisions = density.stand_ins(0).precisions
+        precision = self.location.T * precisions @ self.location + np.eye(self.location.shape[1])
+        variances = (self.location * np.linalg.solve(precision, self.location.T).T).sum(1)
+        leverages = precisions * variances
         # A run's precision on μ goes as (k' / σ)², at the ends of its interval that are closed.
-        is_closed = ~self.intervals.is_open[self.ends]
+        is_closed = ~self.intervals.is_open[self.intervals.ends]
         shares = self.shape.bumps(density.residuals) * self.shape.slopes(self.split(weights)[3])
         shares = (shares / shares.sum(-1, keepdims=True) * is_closed[..., None]).sum(0)
         by_shape = leverages / is_closed.sum(0).clip(1) @ shares @ self.shape.basis
@@ -103,12 +108,13 @@ class Density:
         self.locations, self.log_widths = model.location @ of_location, model.log_width @ of_width
         self._scale_slopes = model.scale.slopes(of_scale)
         self._shape_slopes = model.shape.slopes(of_shape)
-        heights = (model.ramps @ self._scale_slopes)[model.ends]
-        self.residuals = (heights - self.locations) * np.exp(-self.log_widths)
+        heights = (model.ramps @ self._scale_slopes)[model.intervals.ends]
+        self._per_width = np.exp(-self.log_widths)
+        self.residuals = (heights - self.locations) * self._per_width
         self._shape_ramps = model.shape.ramps(self.residuals)
         self._finite = (self._shape_ramps @ self._shape_slopes).clip(-_FARTHEST, _FARTHEST)
         self.scores = np.where(
-            model.intervals.is_open[model.ends], [[-np.inf], [np.inf]], self._finite
+            model.intervals.is_open[model.intervals.ends], [[-np.inf], [np.inf]], self._finite
         )
         # By symmetry, each interval is taken in the lower tail, where Φ keeps its digits.
         low, high = log_ndtr(np.where(self.scores.sum(0) > 0, -self.scores[::-1], self.scores))
@@ -129,13 +135,15 @@ class Density:
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """The `2 x n` derivatives of the scores in μ, and in log σ."""
         steepness = self.model.shape.bumps(self.residuals) @ self._shape_slopes
-        return -steepness * np.exp(-self.log_widths), -steepness * self.residuals
+        return -steepness * self._per_width, -steepness * self.residuals
 
     @cached_property
     def _by_splines(self) -> np.ndarray:
         """`2 x n x p`: their derivatives in the weights of h and of k."""
         model = self.model
-        heights = (model.ramps @ (self._scale_slopes[:, None] * model.scale.basis))[model.ends]
+        heights = (model.ramps @ (self._scale_slopes[:, None] * model.scale.basis))[
+            model.intervals.ends
+        ]
         by_shape = self._shape_ramps @ (self._shape_slopes[:, None] * model.shape.basis)
         return np.concatenate([-self._rates[0][..., None] * heights, by_shape], axis=-1)
 
@@ -160,8 +168,17 @@ class Density:
         precision.flat[:: len(precision) + 1] += 1 + 1e-13 * precision.diagonal()
         return np.asarray(cholesky(precision, lower=True, check_finite=False))
 
-    def stand_ins(self, field: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For μ (0) or log σ (1): its values at the runs, and the likelihood's slopes and bends."""
+    @property
+    def log_likelihood(self) -> float:
+        return float(self._log_chances.sum())
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of the weights. What each lacks of 1 is how far the runs have settled it."""
+        return np.asarray(cho_solve((self.root, True), np.eye(len(self.root))).diagonal())
+
+    def stand_ins(self, field: int) -> StandIns:
+        """For μ (0) or for log σ (1)."""
         (slopes, root), rates = self._by_score, self._rates[field]
         values = (self.locations, self.log_widths)[field]
-        return values, (slopes * rates).sum(0), ((root * rates).sum(1) ** 2).sum(0)
+        return StandIns(values, (slopes * rates).sum(0), ((root * rates).sum(1) ** 2).sum(0))

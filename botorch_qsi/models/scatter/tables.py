@@ -36,7 +36,9 @@ class FittedWarp(Warp):
 
     def to_latent(self, y: Tensor) -> Tensor:
         v = torch.from_numpy(np.asarray(self.intervals.position(y.detach().numpy())))
-        return interpolate(v, self.positions, self.heights)
+        low, high = self.intervals.walls
+        z = interpolate(v, self.positions, self.heights)
+        return z.where(y >= low, -torch.inf).where(y <= high, torch.inf)
 
     def from_latent(self, z: Tensor) -> Tensor:
         return super().from_latent(interpolate(z, self.heights, self.positions))
