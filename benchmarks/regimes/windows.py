@@ -1,8 +1,8 @@
 """The operating window: how often it is truly safe, and its volume over the largest safe box's.
 
-Each case has an exact τ, and a study so short that the model's doubt matters.
- A study's runs are kept in the temporary folder, so that a second
-measurement repeats only the window.
+Each case has an exact τ, and a study so short that the model's doubt matters. The case with six
+inputs is also measured after half as many runs again. A study's runs are kept in the temporary
+folder, so that a second measurement repeats only the window.
 """
 
 from __future__ import annotations
@@ -159,6 +159,7 @@ CASES = {
         *(mould, mould_tau, 40),
     ),
 }
+CASES["MouldLonger"] = CASES["Mould"]._replace(budget=60)
 
 
 def designs_in(problem: QSIProblem, ranges: dict[str, Any], size: int) -> np.ndarray:

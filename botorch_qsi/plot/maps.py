@@ -33,6 +33,7 @@ _OUTRIGHT = 0.5  # a spec that most runs break fails outright, and two such cann
 _PI_STEPS = (0.01, 0.5, 0.99)  # between the first and the last, π is computed at every point
 _NUM_PATHS = 128  # behind each shade of π, which they give to about 0.02
 _SMOOTHING = 0.025  # of a side, over which the noise of a rough τ is averaged out
+_NOISE = 0.1  # of such a τ's score
 _MAX_KEPT = 64  # surfaces: those of a few pictures
 # An estimate's latest surfaces, as several pictures of one slice often follow one another.
 _SCORES: WeakKeyDictionary[QuantileSetEstimate, dict[Any, Surface]] = WeakKeyDictionary()
@@ -120,7 +121,7 @@ def yield_contours(
                     panel.ax, special.ndtri(alpha), name, colour, True, linestyle="dashed"
                 )
             else:
-                surface = surface.softened(_SMOOTHING * resolution)
+                surface = _denoised(surface)
                 for risk in sorted({alpha / 10, min(10 * alpha, 0.5), 0.5, 0.9}):
                     level = special.ndtri(risk)
                     if line := surface.outline(panel.ax, level, "yield", colour, True, linewidth=1):
@@ -167,7 +168,7 @@ def limiting_spec(
         names, laws = list(tau.by_output), list(tau.by_output.values())
     alphas = torch.cat([law.alphas for law in laws]).numpy()
     for panel in view.panels:
-        scores = _scores(view, panel, laws, resolution).softened(_SMOOTHING * resolution)
+        scores = _denoised(_scores(view, panel, laws, resolution))
         *regions, outright = np.moveaxis(_limiting_regions(scores.values, alphas), -1, 0)
         for k, (name, region) in enumerate(zip(names, regions, strict=True)):
             style: dict[str, Any] = {"facecolor": spec_colour(k), "alpha": 0.3, "linewidth": 0}
@@ -189,6 +190,12 @@ def _limiting_regions(scores: np.ndarray, alphas: np.ndarray) -> np.ndarray:
         lead = shortfalls[..., k] - np.delete(shortfalls, k, axis=-1).max(-1, initial=-np.inf)
         regions.append(np.min([lead, nearness, -outright], axis=0))
     return np.stack([*regions, outright], axis=-1)
+
+
+def _denoised(scores: Surface) -> Surface:
+    """Blurred, but by no more than their noise, so that a steep slope stays where it is."""
+    blurred = scores.softened(_SMOOTHING * max(scores.values.shape[:2])).values
+    return scores.showing(blurred.clip(scores.values - _NOISE, scores.values + _NOISE))
 
 
 def _score(tau: np.ndarray) -> np.ndarray:
