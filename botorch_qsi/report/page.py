@@ -68,6 +68,7 @@ def _answer(study: Campaign, cost: Any, confidence: float, constraint: Any) -> d
         "model": study.model.describe(study.problem.output_names),
         "margins": tables.margins(study, decision.chosen),
         "sensitivities": tables.sensitivities(study, decision.chosen),
+        "is_stochastic": study.problem.stochastic,
         "has_several": len(study.problem.requirements) > 1,
         "level_pictures": list(figures.of_the_levels(study)),
         "model_pictures": list(figures.of_the_model(study)),
