@@ -23,7 +23,7 @@ _LEAST_UNIT = 1.5  # of μ, in widths of the scatter: less would hardly part saf
 # Of log σ. The scale h evens out most widths, and the rest seldom differ twofold across the box.
 _WIDTH_UNIT = 0.15
 _CONSTANT_UNITS = 3  # the limit lies within a few spreads of the results
-_EQUAL_UNIT, _EQUAL_CONSTANT = 0.4, 2.5  # n equal results then leave a risk of about 1 / n
+_EQUAL_UNIT, _EQUAL_CONSTANT = 0.4, 2.5  # for equal results: a faint trend, and any risk at all
 _SCALE_WIGGLE, _SHAPE_WIGGLE = 0.3, 0.15  # of the log-slopes, before the results have their say
 _PRIOR_WIGGLES = 2  # that guess counts as so many fitted coefficients
 _FALSE_ALARMS = 0.02  # of fits, which then lose what the sizes of the results could tell
@@ -75,7 +75,9 @@ def _fit(pools: Pools, intervals: Intervals) -> _Fit:
     heights = scale.ramps(intervals.edges) @ scale.slopes(of_splines[0])
     unit, middle = _LEAST_UNIT, float(np.median(heights[intervals.ends[0]]))
     zeros, constant_units = np.zeros(len(pools.runs)), _CONSTANT_UNITS + abs(middle) / unit
-    if len(intervals.values) == 1:  # equal results show no trend, so only their number counts
+    if (
+        is_equal := len(intervals.values) == 1
+    ):  # equal results show no trend, so only their number counts
         unit, constant_units = _EQUAL_UNIT, _EQUAL_CONSTANT / _EQUAL_UNIT
     stand_ins = [StandIns(middle + zeros, zeros, 1 + zeros), StandIns(zeros, zeros, zeros)]
     fields = [
@@ -91,7 +93,7 @@ def _fit(pools: Pools, intervals: Intervals) -> _Fit:
         density = model.mode(start, _STEPS)
         last_unit, unit = unit, max(float(density.locations.std()), _LEAST_UNIT)
         is_settled = turn >= _FEWEST_ROUNDS and unit < _SETTLED * last_unit
-        if is_settled or turn == _MOST_ROUNDS or len(intervals.values) == 1:
+        if is_settled or turn == _MOST_ROUNDS or is_equal:
             break
         stand_ins = [density.stand_ins(0), density.stand_ins(1)]
         fields = [
@@ -99,7 +101,8 @@ def _fit(pools: Pools, intervals: Intervals) -> _Fit:
             Field.fitted(pools, _WIDTH_UNIT, 0.0, fields[1], stand_ins[1]),
         ]
         splines, of_splines = _with_fitted_wiggles(density)
-    return _Fit(fields[0], fields[1], model.mode(density.weights, _LAST_STEPS))
+    density = model.mode(density.weights, _LAST_STEPS)
+    return _Fit(fields[0], fields[1], density.with_jeffreys_risk() if is_equal else density)
 
 
 def _weights_for(features: np.ndarray, stand_ins: StandIns) -> np.ndarray:

@@ -6,14 +6,15 @@ z(y) = k((h(y) - μ) / σ). All weights are standard normal under the prior.
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
-from scipy.special import log_ndtr
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.special import log_ndtr, ndtri
 
 from botorch_qsi.models.scatter.intervals import Intervals
 from botorch_qsi.models.scatter.splines import Spline
@@ -176,6 +177,21 @@ class Density:
     def variances(self) -> np.ndarray:
         """Of the weights. What each lacks of 1 is how far the runs have settled it."""
         return np.asarray(cho_solve((self.root, True), np.eye(len(self.root))).diagonal())
+
+    def with_jeffreys_risk(self) -> Density:
+        """For n equal results: with μ moved so that a run differs with probability 1 / (2n + 2).
+
+        Their likelihood is flat on one side, where Laplace's method would put far too little mass.
+        """
+        is_closed = ~self.model.intervals.is_open[self.model.intervals.ends]
+        loadings = solve_triangular(self.root, self._combined(is_closed).T, lower=True)
+        spread = math.sqrt(1 + (loadings**2).sum(0).mean())
+        score = self._finite[is_closed].mean()
+        wanted = math.copysign(spread * ndtri(0.5 / (len(self.locations) + 1)), score)
+        moved, constant = copy.copy(self), self.model.location.shape[1] - 1
+        moved.weights = self.weights.copy()
+        moved.weights[constant] -= (wanted - score) / self.model.location[0, constant]
+        return moved
 
     def stand_ins(self, field: int) -> StandIns:
         """For μ (0) or for log σ (1)."""
