@@ -12,6 +12,7 @@ from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_count, as_tensor
 from botorch_qsi.utils.labels import by_name, columns_of
 from botorch_qsi.utils.limits import MAX_S_POINTS, MAX_X_POINTS
+from botorch_qsi.utils.points import product_points
 
 
 class IntegrationGrid(torch.nn.Module):
@@ -97,12 +98,19 @@ class IntegrationGrid(torch.nn.Module):
             tables.append(table)
         return IntegrationGrid(tables[0], tables[1], self.x_weights, self.s_weights)
 
-    def blocks(self, predictive: Predictive) -> tuple[Tensor, Tensor]:
-        """Each design's `n_x x n_s` points of the sums, and their `n_x x n_s` probabilities."""
+    def blocks(self, predictive: Predictive | None = None) -> tuple[Tensor, Tensor]:
+        """Each design's `n_x x n_s` points, and their `n_x x n_s` probabilities.
+
+        They are rows `[x..., s...]`; or, given a `predictive`, the points of its sums.
+        """
         s = (self.s if self.own_s is None else self.own_s).cpu()
         weights = (self.s_weights if self.own_weights is None else self.own_weights).cpu()
-        s, weights = predictive.law.nodes(s, weights)
-        return predictive.points(self.x.cpu(), s), weights.expand(len(self.x), -1)
+        if predictive is None:
+            points = product_points(self.x.cpu(), s[..., : self.s.shape[1]])
+        else:
+            s, weights = predictive.law.nodes(s, weights)
+            points = predictive.points(self.x.cpu(), s)
+        return points, weights.expand(len(self.x), -1)
 
     def extra_repr(self) -> str:
         return f"{len(self.x)} x-points, {len(self.s)} s-points"

@@ -18,7 +18,6 @@ from botorch_qsi import (
 )
 from botorch_qsi.integration.over_uncertain.integrator import merge
 from botorch_qsi.test_functions import OTLCircuit, Piston
-from botorch_qsi.utils.points import product_points
 from tests.helpers import quick, small_grid, stock_gp, unit_problem, waves
 
 
@@ -150,7 +149,7 @@ def test_eem_equals_the_flips_of_refitted_means():
     X, grid = unit_problem().initial_design(8, seed=0), small_grid()
     model, point = stock_gp(X, waves(X)[:, :1], outcome_transform=None), X.new_tensor([[0.6, 0.7]])
     blocks, observed = (
-        product_points(grid.x, grid.s if grid.own_s is None else grid.own_s),
+        grid.blocks()[0],
         model.posterior(point, observation_noise=True),
     )
 

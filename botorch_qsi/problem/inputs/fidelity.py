@@ -52,6 +52,10 @@ class Fidelity(Input):
         """The place of the nearest level, from 0 for the coarsest."""
         return (values.detach().cpu()[..., None] - self.values).abs().argmin(-1)
 
+    def to_unit(self, values: Tensor) -> Tensor:
+        """Levels lie evenly apart, whatever their numbers."""
+        return self.index(values).to(values) / (len(self.values) - 1)
+
     def check(self, values: Tensor, name: str) -> None:
         """Refuse values that are no level."""
         slack = _SAME_LEVEL * self.values.abs().max().minimum(1e3 * self.levels.diff().min())
