@@ -24,7 +24,8 @@ _NUM_FINALISTS = 24  # designs that get sample paths, which cost as much as a fe
 # Between two neighbouring finalists, which may lie far apart. Each round divides one step again.
 _NUM_LINE_STEPS, _NUM_LINE_ROUNDS = 6, 3
 _LEAST_SAVING = 1e-3  # of the cost, under which another round is not worth its time
-_SEARCH_TOLERANCE = 0.02  # of alpha, for the sums behind a choice. It costs less than that saving
+# The error of the sums behind a choice, as a share of alpha; and the finalists', as a multiple.
+_SEARCH_TOLERANCE, _ROUGHER = 0.0125, 3
 _ON_LEVEL = 5e-3  # of the cost. A search that aimed so near the right level needs no second one
 _TIE = 0.005  # relative differences of τ that the sums over S cannot tell from 0
 
@@ -71,11 +72,14 @@ def _cheapest(
     tau: TauPosterior, objective: Objective, finalists: Tensor, confidence: float
 ) -> _Choice | None:
     """The cheapest sure design near the `n x d_x` finalists, which are in order of cost."""
-    is_sure = Membership(tau, finalists).probability() >= confidence
-    if not is_sure.any():
+    rough = replace(tau, tolerance=_ROUGHER * tau.tolerance)
+    probabilities = Membership(rough, finalists).probability()
+    if not (probabilities >= confidence).any():
         return None
-    first = int(is_sure.int().argmax())
-    ends = finalists[first], finalists[max(first - 1, 0)]
+    first = int((probabilities >= confidence).int().argmax())
+    # The line search has longer sums, so it may find sure what these left in doubt.
+    is_out = probabilities[:first] < confidence / 2
+    ends = finalists[first], finalists[int(is_out.nonzero().max()) if is_out.any() else 0]
     return _Choice(*_line_search(tau, objective, *ends, confidence), first)
 
 

@@ -21,7 +21,9 @@ from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.points import sobol
 
 OPTIMISM = 2.5  # standard deviations in a design's favour, within which it may be in Γ: π = 0.6%
-_PRECISION = 3e-3  # of a search for one design, as a share of the spread over the box
+# Of a search for one design, as a share of the spread over the box. A line search then finishes
+# that for the cheapest.
+_CHEAPEST_PRECISION, _SAFEST_PRECISION = 1e-2, 3e-3
 _COST_SLACK = 0.05  # of the costs' spread: a design dearer than the best by more cannot be chosen
 _TIE_BREAK = 0.05  # the weight of the other failure modes, beside the worst one
 
@@ -133,14 +135,14 @@ class DesignSearch:
 
     def close_in_on_cheapest(self, excess: Column, level: float, max_rounds: int) -> None:
         target = self.target(excess, level, to_beat=excess)
-        self.population.close_in(target, max_rounds, precision=_PRECISION)
+        self.population.close_in(target, max_rounds, precision=_CHEAPEST_PRECISION)
 
     def close_in_on_safest(self) -> None:
         def values() -> Tensor:
             risks, broken = self[Column.RISK].asinh(), self._above(Column.CONSTRAINT)
             return (risks - risks[broken <= broken.min().relu()].min()).maximum(broken)
 
-        self.population.close_in(values, 20, precision=_PRECISION)
+        self.population.close_in(values, 20, precision=_SAFEST_PRECISION)
 
     def ranked_by_safety(self, further: Tensor | None = None) -> Tensor:
         """The allowed designs, among those so far and any further ones; the safest first."""

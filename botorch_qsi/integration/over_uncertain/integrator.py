@@ -157,9 +157,7 @@ class FailureIntegrator:
                 # Near alpha the rule is the same whatever is asked, so that all answers agree.
                 matters = (rare - self.states.target).abs() < 3 * errors + 2 * deviations
                 if is_precise and size < _PRECISE_SIZE:
-                    matters |= errors > _RELATIVE_ERROR * rare.clamp_min(
-                        _FAINT * self.states.target
-                    )
+                    matters |= errors > self._allowed_error(rare)
                 is_coarse = ~self._is_negligible(errors, deviations)
                 is_coarse &= errors > tolerance * self.states.target
                 needs_more[rows] = matters & is_coarse & (size < sizes[-1])
