@@ -28,14 +28,3 @@ markdown_extensions:
   - toc: { permalink: true }
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            members_order: source
-            merge_init_into_class: true
-            docstring_options: { warn_missing_types: false }

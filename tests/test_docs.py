@@ -59,6 +59,9 @@ def test_the_snippets_of_a_page_run_in_order_and_are_right(page, tmp_path, monke
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"\.(\w+)\n", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    rows = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M
+    )
+    listed = re.findall(r"(\w+)`", " ".join(rows))
     modules = (botorch_qsi, laws, botorch_qsi.ax, botorch_qsi.plot, botorch_qsi.test_functions)
     assert {name for module in modules for name in module.__all__} - {"laws"} <= set(listed)

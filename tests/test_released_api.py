@@ -68,7 +68,11 @@ def flags():
 
 def record():
     """The public interface of the release in the current folder."""
-    paths = re.findall(r"^::: (\S+)", Path("docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    text = Path("docs/api.md").read_text(encoding="utf-8")
+    paths = re.findall(r"^::: (\S+)", text, re.MULTILINE)  # as releases before 1.0 list them
+    for module, section in re.findall(r"^## `(\S+)`\n(.*?)(?=^## |\Z)", text, re.M | re.S):
+        names = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
+        paths += [f"{module}.{name}" for name in re.findall(r"`(\S+?)`", names)]
     paths += [f"{name}.{item}" for name in MODULES for item in pkgutil.resolve_name(name).__all__]
     names, attributes, seen = {}, {}, set()
     for path in dict.fromkeys(paths):
