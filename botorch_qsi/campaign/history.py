@@ -9,6 +9,7 @@ from typing import NamedTuple
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import State
 from botorch_qsi.estimate.volume import rough_answer
+from botorch_qsi.models.averaging.selection import Selection
 
 
 class PastAnswer(NamedTuple):
@@ -31,10 +32,19 @@ class History:
             planner, problem = self._planner, self._planner.problem
             # The latest model's structure, refitted to fewer results, saves a search for each.
             selections = planner.model(state).selections
-            start = tuple(replace(selection, searched_at=num_results) for selection in selections)
+            start = tuple(_for_the_first(num_results, selection) for selection in selections)
             past = replace(state.first_results(num_results), warm_start=start)
             if not past.supports_a_model:  # the first results may all be coarse
                 return PastAnswer(math.nan, math.nan)
             model = planner.fit(past, problem)
             self._answers[num_results] = PastAnswer(*rough_answer(model, problem))
         return self._answers[num_results]
+
+
+def _for_the_first(count: int, selection: Selection) -> Selection:
+    """The fits, as if just searched for on so many results, and with only their outliers."""
+    fits = []
+    for fit in selection.fits:
+        outliers = tuple(row for row in fit.structure.outliers if row < count)
+        fits.append(replace(fit, structure=fit.structure._replace(outliers=outliers)))
+    return replace(selection, fits=tuple(fits), searched_at=count)

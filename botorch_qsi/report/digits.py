@@ -57,11 +57,6 @@ def beyond(value: float, least: float, most: float) -> str:
     return f"≤ {least:.3g}" if value < least else f"≥ {most:.3g}"
 
 
-def is_round(value: float) -> bool:
-    """Whether a person may have typed it."""
-    return math.isclose(value, float(f"{value:.5g}"), rel_tol=1e-9, abs_tol=1e-12)
-
-
 def cell(value: Any) -> str:
     """A value of a run or of a design."""
     if isinstance(value, float):

@@ -16,7 +16,6 @@ from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.plot.mixture import mixture_quantiles, normal_scores
 from botorch_qsi.plot.subjects import faintest
 from botorch_qsi.problem import QSIProblem, wording
-from botorch_qsi.problem.inputs.marginal import Marginal
 from botorch_qsi.report import digits
 
 Table = list[tuple[str, ...]]
@@ -24,35 +23,11 @@ Table = list[tuple[str, ...]]
 _NUM_VALUES = 4096  # of S, which give a 5% quantile to about a hundredth of the spread
 _MAX_COLUMNS = 10  # of numbers, across a sheet of A4
 _PACKAGES = ("botorch-qsi", "botorch", "gpytorch", "torch", "numpy", "scipy")
-# SciPy's names of the laws that `laws` states by their mean and spread.
-_FAMILIES = {
-    "norm": "normal", "lognorm": "lognormal", "gumbel_r": "Gumbel", "weibull_min": "Weibull",
-    "uniform": "uniform",
-}  # fmt: skip
 
 
 def statement(problem: QSIProblem) -> Table:
     """The problem, with each law as the user stated it."""
-    pairs = zip(problem.uncertain_names, problem.law.marginals, strict=False)
-    stated = {name: _as_stated(marginal) for name, marginal in pairs}
-    rows = wording.problem_rows(problem)
-    return [wording.HEADING, *((a, b, stated.get(a) or c, d) for a, b, c, d in rows)]
-
-
-def _as_stated(marginal: Marginal) -> str | None:
-    """By its mean and spread, if those are the round numbers and its parameters came from them."""
-    law = marginal.law
-    if (family := _FAMILIES.get(getattr(getattr(law, "dist", None), "name", ""))) is None:
-        return None
-    mean, std = float(law.mean()), float(law.std())
-    is_derived = not all(map(digits.is_round, [*law.args, *law.kwds.values()]))
-    if family == "uniform" and not is_derived:
-        return "uniform, {:g} to {:g}".format(*law.support())
-    is_shifted = family in ("lognormal", "Weibull") and law.support()[0] != 0
-    if family != "normal" and (is_shifted or not is_derived or not digits.is_round(mean)):
-        return None
-    cov = f" (cov {std / abs(mean):g})" if abs(mean) > std and digits.is_round(std / mean) else ""
-    return f"{family}, mean {mean if abs(mean) > 1e-9 * std else 0:g}, std {std:g}{cov}"
+    return [wording.HEADING, *wording.problem_rows(problem)]
 
 
 def margins(study: Campaign, chosen: ChosenDesign | None) -> Table:

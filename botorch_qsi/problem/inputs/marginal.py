@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from botorch_qsi.problem.inputs import distributions as adapters
 from botorch_qsi.problem.inputs.categories import read_categories
+from botorch_qsi.problem.inputs.stated_law import as_stated
 from botorch_qsi.utils.checks import as_number
 
 SCORES = np.linspace(-7.5, 7.5, 3001)  # farther out, Φ(z) is too near 1 for double precision
@@ -73,6 +74,8 @@ class Marginal:
 
     def describe(self) -> str:
         """The law, with its mean and its standard deviation."""
+        if stated := as_stated(self.law):
+            return stated
         weights = stats.norm.pdf(SCORES)
         mean = np.average(self.table, weights=weights)
         std = np.average((self.table - mean) ** 2, weights=weights) ** 0.5
