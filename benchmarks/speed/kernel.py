@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 
 import numba
@@ -41,7 +42,7 @@ def rates() -> Table:
     yield "Loop", "Threads", "10⁹ counts a second", "Ratio to the limit"
     values, rounds = np.random.default_rng(0).random(4096, np.float32), 100_000
     bare = partial(_multiply_compare_add, values, np.ones(1, np.int32), rounds)
-    limit = 4 * len(values) * rounds / seconds(bare, 5)
+    limit = 4 * len(values) * rounds / seconds(bare, 5, time.perf_counter)
     yield "the limit: multiply, compare and add", "1", f"{limit / 1e9:.1f}", "1"
 
     # Every s-point straddles the threshold, so that the kernel can skip nothing.
@@ -55,6 +56,6 @@ def rates() -> Table:
     before = torch.get_num_threads()
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        rate = num_x * num_s * num_paths * num_nodes * size / seconds(count, 7)
+        rate = num_x * num_s * num_paths * num_nodes * size / seconds(count, 7, time.perf_counter)
         yield "the counting kernel", str(threads), f"{rate / 1e9:.1f}", f"{rate / limit:.2f}"
     torch.set_num_threads(before)

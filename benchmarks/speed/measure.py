@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import re
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +22,40 @@ from botorch.optim import optimize_acqf_discrete
 from botorch_qsi import QSISUR, QSIProblem, QuantileSetEstimate, fit_surrogate
 from botorch_qsi.test_functions import QSITestProblem
 
+ROOT = Path(__file__).parents[2]
 Table = Iterator[tuple[str, ...]]  # the heading, then the rows
 
 
-def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
-    """The median time of an action."""
+def seconds(
+    action: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.process_time
+) -> float:
+    """The median time of an action. By default, processor time: other work affects it less."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         action()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times)
+
+
+@contextmanager
+def checked_out(revision: str | None) -> Iterator[Path]:
+    """A temporary folder, with the library at a git revision if one is given."""
+    with tempfile.TemporaryDirectory() as folder:
+        if revision:
+            archive = subprocess.check_output(
+                ["git", "-C", ROOT, "archive", revision, "botorch_qsi"]
+            )
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def output_of(source: Path, module: str, *arguments: str) -> bytes:
+    """What one of these modules prints, when it runs on the library in that folder."""
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
+    return subprocess.check_output(
+        [sys.executable, "-P", "-m", module, *arguments], env=environment
+    )
 
 
 def megabytes(field: str = "VmHWM") -> float:

@@ -6,15 +6,18 @@ import json
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
+import torch
+from botorch.optim import optimize_acqf
 from matplotlib.figure import Figure
 
 from benchmarks.field.problems import SUITE
 from benchmarks.speed.measure import queries, seconds, step
-from botorch_qsi import QuantileSetEstimate, Study, fit_surrogate, plot
+from botorch_qsi import QSISUR, QuantileSetEstimate, Study, fit_surrogate, plot
 
 
-def measure(name: str, data: Path) -> dict[str, float]:
+def measure(name: str, data: Path) -> dict[str, Any]:
     function, (X, Y) = SUITE[name](), json.loads(data.read_text())
     problem, size, noisy = function.problem, function.problem.design_dim, bool(function.noise)
     study = Study(problem, seed=0, noisy=noisy)
@@ -53,7 +56,13 @@ def measure(name: str, data: Path) -> dict[str, float]:
         fresh.tell(X, Y)
         waits["a first fit"] = seconds(lambda: fresh.model)
         waits["the report"] = seconds(lambda: fresh.report(data.with_suffix(".html")))
-    return waits
+    acqf, points = QSISUR(model, problem, seed=0), []
+    acqf(acqf.candidates()[:1, None].requires_grad_()).sum().backward()  # compiles its loops
+    torch.manual_seed(0)
+    waits["`optimize_acqf`"] = seconds(
+        lambda: points.append(optimize_acqf(acqf, problem.bounds, 1, 10, 256)[0])
+    )
+    return waits | {"point": points[0].tolist()}
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "nnan", "nsz"},
 }
-_WORK_PER_THREAD = 2_000_000
+WORK_PER_THREAD = 1_000_000  # about half a millisecond, or a few times the cost of starting one
 _PIECES_PER_THREAD = 6
 
 inline = numba.njit(inline="always", **_OPTIONS)
@@ -48,7 +48,7 @@ def run_in_threads(loop: Callable[..., None], size: int, work: int, *arguments: 
     The threads are Python's and end with the call. Numba's own pools would fight torch's OpenMP
     runtime, and are unsafe after a fork or when called from two threads at once.
     """
-    num_threads = min(torch.get_num_threads(), size, work // _WORK_PER_THREAD)
+    num_threads = min(torch.get_num_threads(), size, work // WORK_PER_THREAD)
     if num_threads <= 1:
         loop(0, size, *arguments)
         return
