@@ -46,6 +46,9 @@ class DesignSample:
         margins: Their quick margins.
     """
 
+    weights: Tensor
+    _summed: tuple[Membership, Tensor]  # the verdicts and weights that the sums are taken over
+
     def __init__(
         self,
         tau: TauPosterior,
@@ -78,7 +81,7 @@ class DesignSample:
         self.x, self.weights, self.margins = x, weights, self._tau.margins(x)
         self._membership: Membership | None = None
         cheap = None if self._is_listed else stand_ins(self._tau, x, self.margins, weights)
-        self._summed = cheap or (self.membership, weights)  # what the sums are taken over
+        self._summed = cheap or (self.membership, weights)
 
     @property
     def membership(self) -> Membership:
