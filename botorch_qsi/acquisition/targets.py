@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import ClassVar, NamedTuple
 
@@ -49,7 +50,8 @@ class Sizes(NamedTuple):
     num_nodes: int
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Block:
     """One requirement's part of the grid."""
 
     predictive: Predictive
@@ -57,6 +59,7 @@ class Block(NamedTuple):
     weights: Tensor  # n_x x n_s
     shifts: Tensor  # n_x x h
 
+    @cached_property
     def scores(self) -> Tensor:
         """The `h x n_x x n_s` means of the excesses over their deviations."""
         means, deviations = self.predictive.envelope(self.points.flatten(0, 1))
@@ -167,7 +170,12 @@ class QuantileSet(Target):
     def _fantasies(
         self, block: Block, k: int, num_paths: int, rng: np.random.Generator, model: Model | None
     ) -> GaussianFantasies:
-        predictive, points, weights, shifts = block
+        predictive, points, weights, shifts = (
+            block.predictive,
+            block.points,
+            block.weights,
+            block.shifts,
+        )
         member = predictive.members[k]
         rule = CountingRule(weights, predictive.alpha, predictive.region.is_complement)
         arguments = member, points, predictive.shifts_for(member, shifts), rule, num_paths, rng
@@ -189,7 +197,7 @@ class QuantileSet(Target):
 
     def log_worth(self, index: int, is_decided: bool) -> Tensor:
         block = self.blocks[index]
-        logs = block.predictive.region.log_misclassification(scores := block.scores())
+        logs = block.predictive.region.log_misclassification(scores := block.scores)
         if not is_decided and len(self.blocks) == 1:
             return logs
         distances = LimitStates(block.predictive).distance(scores, block.weights)[:, None]
@@ -226,7 +234,7 @@ class FixedDesignTau(Target):
     ) -> GaussianFantasies:
         if model is not None:
             raise ValueError(_ONE_SET_ONLY)
-        predictive, points, weights, _ = block
+        predictive, points, weights = block.predictive, block.points, block.weights
         return MeanFantasies(predictive.members[k], predictive.region, points, weights)
 
     def _join(self, parts: list[Tensor]) -> Tensor:
@@ -241,7 +249,7 @@ class FixedDesignTau(Target):
 
     def log_worth(self, index: int, is_decided: bool) -> Tensor:
         block = self.blocks[index]
-        logs = block.predictive.region.log_misclassification(block.scores())
+        logs = block.predictive.region.log_misclassification(block.scores)
         return logs + (block.weights / self._taus[index]).log()
 
     def offers(self, taken: Tensor, count: int) -> Tensor:

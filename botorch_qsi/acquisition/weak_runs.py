@@ -61,7 +61,7 @@ class WeakRunsOnSet(QuantileSet):
     ) -> LinearisedFantasies:
         parts, distances = [], []
         for block in self.blocks:
-            states, scores = LimitStates(block.predictive), block.scores()
+            states, scores = LimitStates(block.predictive), block.scores
             distances.append(states.distance(scores, block.weights))
             depths = block.predictive.region.depth(scores) - distances[-1][:, None]
             parts.append(_nodes(self.predictive, block, scores, depths, _NUM_NODES, rng))
@@ -96,7 +96,7 @@ class WeakRunsOnTau(FixedDesignTau):
     ) -> LinearisedFantasies:
         parts, slopes = [], []
         for block in self.blocks:
-            scores = block.scores()
+            scores = block.scores
             depths = block.predictive.region.depth(scores)
             parts.append(_nodes(self.predictive, block, scores, depths, _NUM_FIXED_NODES, rng))
             slopes.append(

@@ -20,6 +20,7 @@ from torch.linalg import solve_triangular
 
 from botorch_qsi.models.gp.latent import GridPosterior, stable_cholesky
 from botorch_qsi.predictive.predictive import Predictive
+from botorch_qsi.utils.points import distances
 
 _LEAST_VARIANCE = 0.02  # of a margin, over a node's. Errors that cancel do so only to first order
 
@@ -42,6 +43,11 @@ class _Readings(NamedTuple):
     with_margins: Tensor  # b x k x n
     slopes: list[Tensor]  # b x l for each member, as `_on_one_scale` gives them
     gaps: list[Tensor]
+
+    def of(self, rows: Tensor) -> _Readings:
+        """Those of some of the batches."""
+        by_member = ([part[rows] for part in parts] for parts in (self.slopes, self.gaps))
+        return self._make([*(tensor[rows] for tensor in self[:5]), *by_member])
 
 
 class _OneLatent:
@@ -118,11 +124,7 @@ class _OneLatent:
 
     def explained(self, X: Tensor) -> Tensor:
         """The `b x n` variances that `b x q x d` runs and the pending ones explain."""
-        # A greedy batch asks about the same candidates at each turn.
-        new = self._last
-        if new is None or X.requires_grad or not new.X.equal(X):
-            new = self._read(X)
-        self._last = None if X.requires_grad else new
+        new = self._recalled(X)
         covariance, with_margins = new.covariance, new.with_margins
         sizes = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200)
         if self._pending is not None:
@@ -136,6 +138,17 @@ class _OneLatent:
         root = stable_cholesky(covariance + (1e-6 * sizes).diag_embed(), sizes)
         own = solve_triangular(root, with_margins, upper=False).square().sum(-2)
         return self.explained_by_pending + own
+
+    def _recalled(self, X: Tensor) -> _Readings:
+        """As `_read`. A greedy batch asks at each turn about the candidates that are left."""
+        if X.requires_grad:
+            return self._read(X)
+        if self._last is not None and self._last.X.shape[1:] == X.shape[1:]:
+            gaps, rows = distances(X.flatten(1), self._last.X.flatten(1)).min(-1)
+            if not gaps.any():
+                return self._last.of(rows)
+        self._last = self._read(X)
+        return self._last
 
     def _between(self, new: _Readings, pending: _Readings) -> Tensor:
         """The `b x l x l'` covariance of the latent at their points."""

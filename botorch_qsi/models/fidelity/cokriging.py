@@ -52,7 +52,11 @@ class SumKernel:
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         (kernel, a, U), *finer = self.terms(A)
         (_, b, V), *others = self.terms(B)
-        total = (kernel(U, V) + _CONSTANT) * a[..., None] * b[..., None, :]
+        total = kernel(U, V) + _CONSTANT
+        if A.requires_grad or B.requires_grad:
+            total = total * a[..., None] * b[..., None, :]
+        else:  # this is by far the largest term, so copies of it are worth saving
+            total.mul_(a[..., None]).mul_(b[..., None, :])
         for (kernel, a, U), (_, b, V) in zip(finer, others, strict=True):
             if A.dim() == B.dim() == 2:  # most runs are coarse, and have no part in this term
                 rows = a.nonzero()[:, 0]
