@@ -46,8 +46,9 @@ class _Readings(NamedTuple):
 
     def of(self, rows: Tensor) -> _Readings:
         """Those of some of the batches."""
-        by_member = ([part[rows] for part in parts] for parts in (self.slopes, self.gaps))
-        return self._make([*(tensor[rows] for tensor in self[:5]), *by_member])
+        X, points, mixing, covariance, with_margins = (tensor[rows] for tensor in self[:5])
+        slopes, gaps = ([part[rows] for part in parts] for parts in (self.slopes, self.gaps))
+        return _Readings(X, points, mixing, covariance, with_margins, slopes, gaps)
 
 
 class _OneLatent:

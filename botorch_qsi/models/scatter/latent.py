@@ -81,7 +81,8 @@ class QuantileLatent(Latent):
             model.scale.slopes(of_scale),
             model.intervals.position(model.intervals.limits),
         )
-        positions = np.union1d(np.linspace(*model.scale.cells[[0, -1]], _NUM_HEIGHTS), reach)
+        cells = model.scale.cells
+        positions = np.union1d(np.linspace(cells[0], cells[-1], _NUM_HEIGHTS), reach)
         positions = positions[np.append(True, np.diff(positions) > 1e-9 * np.ptp(positions))]
         ramps = model.scale.ramps(positions)
         self.warp = FittedWarp.of(model.intervals, tensor(positions), tensor(ramps @ slopes))
