@@ -222,7 +222,7 @@ class QuantileSetEstimate:
         That asks more than `contains(confidence=)`, which holds for one design at a time.
 
         Args:
-            confidence: The least probability that no design in the box is outside Γ.
+            confidence: The least probability that no design in the box is outside Γ; 0.999 at most.
             containing: A design that the box must hold: a dict, a row or a `ChosenDesign`.
 
         Raises:

@@ -30,7 +30,7 @@ class Membership:
         margins: Their quick margins.
         is_inside: Whether each E[τ] is at most its alpha: the default estimate of Γ.
         distances: By how many standard deviations each is outside Γ, at the least.
-        sum_margins: By how many of its sum's errors each nearest τ is from its alpha.
+        gaps_in_errors: By how many of its sum's errors each nearest τ is from its alpha.
     """
 
     def __init__(self, tau: TauPosterior, x: Tensor, margins: JointMargins | None = None) -> None:
@@ -41,13 +41,13 @@ class Membership:
         self.distances = torch.where(self.is_inside, -torch.inf, torch.inf).double()
         reach = reach_of(tau)
         undecided = margins.is_undecided(reach) & is_allowed
-        self.sum_margins = self.distances.abs()
+        self.gaps_in_errors = self.distances.abs()
         self._rule_rows = undecided.cumsum(0) - 1
         if undecided.any():
             self._rules = tau.quadrature(x[undecided], margins[undecided], is_precise=False)
             means, distances = tau.means_and_distances(x[undecided], self._rules)
             errors = torch.stack([rule.errors for rule in self._rules], dim=-1).clamp_min(1e-300)
-            self.sum_margins[undecided] = ((means - tau.alphas).abs() / errors).amin(-1)
+            self.gaps_in_errors[undecided] = ((means - tau.alphas).abs() / errors).amin(-1)
             self.distances[undecided] = distances.amax(-1)
             self.is_inside[undecided] = (means <= tau.alphas).all(-1)
         self._probabilities = (self.distances <= 0).double()  # NaN where paths are still to run

@@ -26,7 +26,8 @@ from botorch_qsi.integration.over_uncertain.normal_scores import SAMPLE_SIZES, S
 _FEWEST_UNDECIDED = 384  # so many designs cost little, and are all judged in full
 _THINNING_ERROR = 0.2  # of the expected error, as the margins guess it
 _SHORT_SIZES = SAMPLE_SIZES[:2]
-_ERROR_LEFT = (_SHORT_SIZES[-1] / SAMPLE_SIZES[-1]) ** 0.7  # the rate at which the errors fall
+# A full sum's error over a short one's. Errors fall about as the size to the power 0.7.
+_ERROR_LEFT = (_SHORT_SIZES[-1] / SAMPLE_SIZES[-1]) ** 0.7
 # Trades cancel only if τ passes alpha steadily. So the designs that a short sum could misplace may
 # be at most this share of the set, and of the rest of the box.
 _MOST_TRADED = 0.1
@@ -50,7 +51,7 @@ def stand_ins(
     if (short := _with_short_sums(tau)) is not None:
         membership = Membership(short, x[rows], margins[rows])
         volume = thinned @ membership.is_inside.double()
-        traded = thinned @ (membership.sum_margins * _ERROR_LEFT < 1).double()
+        traded = thinned @ (membership.gaps_in_errors * _ERROR_LEFT < 1).double()
         # Trades that the model's own doubt dwarfs do no harm either.
         if traded <= max(_MOST_TRADED * min(volume, weights.sum() - volume), guesses @ weights / 2):
             return membership, thinned

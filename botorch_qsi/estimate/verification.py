@@ -27,7 +27,7 @@ _PLAIN_SHARE = 0.25  # 15 of 60 runs find a region that holds a quarter of S, 99
 _PLAIN_SHARE_IF_STOCHASTIC = 0.5  # there, the interval reaches at least up to their own bound
 _LEVEL = 0.95
 _FALSE_ALARM = 0.01  # of each of the three ways to contradict a model that is right
-_FAR = 2  # a rank this many times that of any failure, expected or seen, is far from them all
+_FAR_RANKS = 2  # a rank this many times that of any failure, expected or seen, is far from them all
 _NOTABLE = 0.05  # of the model's τ: a stratum that holds this much may fail, whatever its rank
 
 
@@ -92,7 +92,7 @@ class Verification:
         ranks, weights = self._ranks[k], self.weights
         last = ranks.where(failed, 0.0).max().maximum(self._reaches[k])
         following = ranks.where(ranks > last, 1.0).min()
-        near = weights[ranks <= following.maximum(_FAR * last).maximum(self._predicted[k, 2])]
+        near = weights[ranks <= following.maximum(_FAR_RANKS * last).maximum(self._predicted[k, 2])]
         unseen, error = near.max().maximum(self._notable[k]).item(), self._errors[k].item()
         low, high = intervals.stratified(
             weights, failed, self._is_expected[k], unseen, error, level
@@ -115,7 +115,7 @@ class Verification:
         chances, order = self._chances[k].sort()
         # The chance that any of the runs up to each fails, with equal chances taken together.
         together = chances.cumsum(0)[torch.searchsorted(chances, chances, right=True) - 1]
-        is_far = self._ranks[k] > _FAR * max(most, self._reaches[k].item())
+        is_far = self._ranks[k] > _FAR_RANKS * max(most, self._reaches[k].item())
         is_surprise = (failed & is_far)[order] & (together < risk)
         return not is_surprise.any()
 

@@ -25,8 +25,9 @@ from botorch_qsi.estimate.window_search import Survey, WindowSearch
 
 _NUM_INDEPENDENT = 8  # about how many designs a box's risk is spread over, for a first caution
 _NUM_ON_PATHS = 48  # of a box's worst designs
-_FAR = 6.0  # deviations beyond the caution, from which a design adds no risk
+_NO_RISK = 6.0  # deviations beyond the caution, from which a design adds no risk
 _FAILING_PATHS, _PATH_COUNTS = 100, (2048, 16384)  # which give a risk to a tenth of itself
+_MOST_CONFIDENCE = 0.999  # at which the most paths still hold 16 that fail
 _AIM = 0.85  # of the accepted risk, so that the next box is likely to pass
 _MAX_TRIES, _ENOUGH_TRIES = 5, 3  # if none has passed, and if one has
 _LEAST_GAIN = 1.02  # in volume, for which another try is worth its time
@@ -47,6 +48,11 @@ def largest_window(tau: TauPosterior, confidence: float, anchor: Tensor | None) 
     Raises:
         ValueError: If there is none.
     """
+    if confidence > _MOST_CONFIDENCE:
+        raise ValueError(
+            f"`confidence` is {confidence}, but sample paths can show a window's only up to "
+            f"{_MOST_CONFIDENCE}."
+        )
     # The anchor's own π is the one that every other answer gives. Paths add what the box adds.
     sure = 1.0 if anchor is None else _probability_of_anchor(tau, anchor, confidence)
     num_paths = int(np.clip(_FAILING_PATHS / (1 - confidence), *_PATH_COUNTS))
@@ -133,20 +139,22 @@ class _Tries:
 
 def _risk(search: WindowSearch, paths: JointPaths, survey: Survey, accepted: float) -> float:
     """The probability that a design of the box is outside Γ, while any anchor is inside."""
-    order = survey.safeties.argsort()
+    order, box = survey.safeties.argsort(), survey.box
     if search.anchor is not None:
         # The sums' noise would part the anchor from designs that are all but the same.
-        gaps = np.abs(survey.levels - search.anchor) > _SAME * survey.box.widths
+        gaps = np.abs(survey.levels - search.anchor) > np.where(
+            box.cells, box.cells / 2, _SAME * box.widths
+        )
         order = np.r_[0, order[gaps.any(-1)[order]]]
-    num_near = (survey.safeties < max(search.caution, 0) + _FAR).sum()
+    num_near = (survey.safeties < max(search.caution, 0) + _NO_RISK).sum()
     levels = survey.levels[order[: np.clip(num_near, _NUM_ON_PATHS // 6, _NUM_ON_PATHS)]]
     fails = paths.failures(search.designs(levels))
     fails = fails if search.anchor is None else fails & ~fails[0]
-    search.exclude(levels[fails.double().mean(-1).numpy() > max(2 * accepted, 0.1)])
+    search.remember(levels[fails.double().mean(-1).numpy() > max(2 * accepted, 0.1)])
     risk, of_worst = (
         part.any(0).double().mean().item() for part in (fails, fails[: _NUM_ON_PATHS // 2])
     )
-    # Those left out, and those between the probes, may add as much as the safer half has added.
+    # If more designs are near than went on paths, they may add as much as the safer half has.
     return min(2 * risk - of_worst, 1.0)
 
 
@@ -173,7 +181,7 @@ def _on_offer(words: str) -> str:
 def _likeliest(tau: TauPosterior, search: WindowSearch, confidence: float) -> np.ndarray:
     """The levels of a design that has the confidence by itself."""
     levels, safeties = search.safest(16)
-    if safeties[0] > special.ndtri(confidence) + _FAR:
+    if safeties[0] > special.ndtri(confidence) + _NO_RISK:
         return levels[0]
     x = search.designs(np.where(np.abs(levels - levels.round()) < 1e-6, levels.round(), levels))
     probability, row = torch.max(Membership(tau, x).probability(), dim=0)

@@ -61,7 +61,7 @@ class Safeties:
         rows = rows[self._safeties[rows] > -np.inf]
         return self._seen[rows], self._safeties[rows]
 
-    def exclude(self, levels: np.ndarray, safeties: np.ndarray | None = None) -> None:
+    def remember(self, levels: np.ndarray, safeties: np.ndarray | None = None) -> None:
         """Keep later boxes from these designs, whenever the caution is above their safety."""
         safeties = np.full(len(levels), -np.inf) if safeties is None else safeties
         self._seen, self._safeties = (
@@ -150,5 +150,5 @@ class Safeties:
         safeties = -margins.distance().clamp(-1e9, 1e9).numpy()
         safeties[self.constraint(levels) > 0] = -np.inf
         self._anchor_safety = np.inf if self.anchor is None else safeties[0]
-        self.exclude(levels, safeties)
+        self.remember(levels, safeties)
         return levels, margins, safeties

@@ -135,6 +135,8 @@ def test_a_set_too_small_for_a_sample_to_find():
 
 
 def test_errors_say_how_near_it_came(triangle):
+    with pytest.raises(ValueError, match=r"only up to 0\.999"):
+        triangle.window(0.999999)
     with pytest.raises(ValueError, match=r"No window is.*nearest is a = 0.*π = 0.00.*more runs"):
         QuantileSetEstimate(triangle.model, define(limit=-0.5)).window()
     with pytest.raises(ValueError, match=r"a = 0.9, b = 0.9 .* alone is in the set with π = 0.00"):
