@@ -17,7 +17,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "nnan", "nsz"},
 }
-WORK_PER_THREAD = 1_000_000  # about half a millisecond, or a few times the cost of starting one
+# Operations, of some milliseconds. For that long torch's idle workers spin on the other cores, so
+# sharing a shorter loop made queries a third slower.
+WORK_PER_THREAD = 10**7
 _PIECES_PER_THREAD = 6
 
 inline = numba.njit(inline="always", **_OPTIONS)
