@@ -71,7 +71,8 @@ def test_the_soft_count_and_its_gradient_equal_plain_torch(
     torch.testing.assert_close(*(torch.autograd.grad(own, inputs, upstream) for own in results))
 
 
-def test_threads_and_forked_workers_agree():
+def test_threads_and_forked_workers_agree(monkeypatch):
+    monkeypatch.setattr("botorch_qsi.utils.compiled.WORK_PER_THREAD", 1)
     expected, before = large_count(), torch.get_num_threads()
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         assert pool.submit(large_count).result(timeout=120) == expected
