@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from botorch_qsi.models.gp.latent import GridPosterior, stable_cholesky
+from botorch_qsi.models.outputs.warp import convert
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.utils.points import distances
 
@@ -85,13 +86,9 @@ class _OneLatent:
         """For each member: the slope of the lead's latent in its own, and its gap from the mean."""
         lead, slopes, centres = self._warps[0], [], []
         for warp, mean in zip(self._warps, means, strict=True):
-            if warp == lead:
-                slopes.append(torch.ones_like(mean))
-                centres.append(mean)
-            else:
-                y = warp.from_latent(mean)
-                slopes.append((lead.log_slope(y) - warp.log_slope(y)).exp())
-                centres.append(lead.to_latent(y))
+            centre, slope = convert(mean, warp, lead)
+            centres.append(centre)
+            slopes.append(slope)
         return slopes, [centre - self._average(centres) for centre in centres]
 
     def _read(self, X: Tensor) -> _Readings:

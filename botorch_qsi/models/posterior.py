@@ -16,7 +16,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_qsi.models.outputs.warp import Warp
+from botorch_qsi.models.outputs.warp import Warp, convert
 from botorch_qsi.models.recipe import Output
 
 
@@ -27,9 +27,8 @@ def matched_moments(choices: Sequence[Output], weights: Tensor, X: Tensor) -> tu
     lead, means, covariances = choices[0].warp, [], []
     for latent, warp, _ in choices:
         mean, covariance = latent.joint(X)
-        y = warp.from_latent(mean)  # about which the change of warp is taken as linear
-        slopes = (lead.log_slope(y) - warp.log_slope(y)).exp()
-        means.append(mean if warp == lead else lead.to_latent(y))
+        mean, slopes = convert(mean, warp, lead)  # taken as linear about the mean
+        means.append(mean)
         covariances.append(covariance * slopes[..., None] * slopes[..., None, :])
     mean = torch.stack(means, dim=-1) @ weights
     gaps = torch.stack(means, dim=-1) - mean[..., None]

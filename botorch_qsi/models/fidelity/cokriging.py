@@ -15,11 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qsi.models.fidelity.link import Level, convert
+from botorch_qsi.models.fidelity.link import Level
 from botorch_qsi.models.gp.expansion import Expansion
 from botorch_qsi.models.gp.kernel import Kernel
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.propagation import stand_ins
+from botorch_qsi.models.outputs.warp import convert
 from botorch_qsi.problem.inputs.fidelity import Fidelity
 
 _CONSTANT = 25.0  # the prior variance of each process's constant, where its values have about 1

@@ -20,7 +20,7 @@ from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.reml import Evaluation
 from botorch_qsi.models.outputs.censoring import no_censoring
 from botorch_qsi.models.outputs.observations import Observations, observe
-from botorch_qsi.models.outputs.warp import Warp
+from botorch_qsi.models.outputs.warp import Warp, convert
 from botorch_qsi.problem.diagnostics import FEWEST_PAIRS
 
 # A difference that no run has met may yet exist. With n runs, its deviation is this share of the
@@ -96,14 +96,6 @@ class _WithCoarse(Scales):
         coarse = (X[..., -1:] - self._middle) / (math.sqrt(12) * self.spread)
         given, bent = (torch.cat([part, coarse], dim=-1) for part in (points.given, points.bent))
         return ScaledPoints(self, given, bent)
-
-
-def convert(z: Tensor, old: Warp, new: Warp) -> tuple[Tensor, Tensor]:
-    """Latent values on another scale, and the slope of that map."""
-    if old == new:
-        return z, torch.ones_like(z)
-    y = old.from_latent(z)
-    return new.to_latent(y), (new.log_slope(y) - old.log_slope(y)).exp()
 
 
 def members_of(data: Observations, selection: Selection, is_ignored: Tensor) -> list[Level]:

@@ -57,6 +57,14 @@ class Warp:
         return self.origin + self.width * mean, self.width**2 * variance
 
 
+def convert(z: Tensor, old: Warp, new: Warp) -> tuple[Tensor, Tensor]:
+    """Latent values on another scale, and the slope of that map."""
+    if old == new:
+        return z, torch.ones_like(z)
+    y = old.from_latent(z)
+    return new.to_latent(y), (new.log_slope(y) - old.log_slope(y)).exp()
+
+
 @dataclass(frozen=True, eq=False)
 class WarpFamily:
     """The warps that compress one tail of the data, or both, by a strength to be fitted.
