@@ -16,7 +16,7 @@ import pytest
 
 from botorch_qsi import cli
 
-RELEASES = ["83f2fd2", "09dc325"]
+RELEASES = ["83f2fd2", "09dc325", "1cca332"]
 # The releases differ in this default, so only the later one's can hold. Calls to either work.
 SUPERSEDED = {"83f2fd2": {"botorch_qsi.plot.pairwise": ["num_designs"]}}
 MODULES = ["botorch_qsi", "botorch_qsi.ax", "botorch_qsi.plot", "botorch_qsi.test_functions"]
