@@ -31,10 +31,7 @@ def map_ensemble():
 
 
 def fully_bayesian():
-    try:
-        model = SaasFullyBayesianSingleTaskGP(X, Y, 0 * Y + 1e-4)
-    except ImportError:
-        pytest.skip("BoTorch's fully Bayesian models need JAX")
+    model = SaasFullyBayesianSingleTaskGP(X, Y, 0 * Y + 1e-4)
     scales = torch.tensor([1.0, 2.0, 4.0], dtype=torch.double)
     model.load_mcmc_samples(
         {"lengthscale": LENGTHS[:, None], "outputscale": scales, "mean": scales / 9}
