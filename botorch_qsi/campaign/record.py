@@ -14,6 +14,7 @@ from botorch_qsi.campaign.journal import Journal
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Failure, State
 from botorch_qsi.estimate import QuantileSetEstimate
+from botorch_qsi.estimate.verification_evidence import design_of, is_same_design
 from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import CriticalRegion, QSIProblem
@@ -85,7 +86,10 @@ class Record:
     @property
     def verifications(self) -> list[VerificationResult]:
         """The verdicts of `verify`, the latest last."""
-        return list(self._state.verdicts)
+        return [
+            result.with_requirements(self.problem) if result.is_current else result
+            for result in self._state.verdicts
+        ]
 
     @property
     def path(self) -> Path | None:
@@ -113,7 +117,7 @@ class Record:
             specs: Other limits for the outputs named.
             critical_region: A whole other C.
             num_results: Use only this many of the first results, to look back.
-            **options: As in `QuantileSetEstimate`.
+            **options: As in `QuantileSetEstimate`. By default, `verifications` are the study's.
         """
         state, problem = self._state, self.problem
         if num_results is not None and num_results != len(state.results):
@@ -122,11 +126,30 @@ class Record:
             problem = problem.replace(alpha=alpha, specs=specs, critical_region=critical_region)
         is_current = state is self._state and problem is self.problem
         model = self.model if is_current else self._planner.fit(state, problem)
+        results = self._verifications_in(state)
         if not is_current or options:
+            options.setdefault("verifications", results)
             return QuantileSetEstimate(model, problem, **options)
-        if self._estimate is None or self._estimate.model is not model:
-            self._estimate = QuantileSetEstimate(model, problem)
-        return self._estimate
+        kept = self._estimate
+        # A check whose runs all crashed adds a verification but leaves the model as it was.
+        if kept is None or kept.model is not model or kept.verifications != results:
+            kept = self._estimate = QuantileSetEstimate(model, problem, verifications=results)
+        return kept
+
+    def _verifications_in(self, state: State) -> list[VerificationResult]:
+        """The verifications of the current problem that were finished in this earlier state."""
+        results = [result for result in self.verifications if result.is_current]
+        if state is self._state:
+            return results
+        designs = state.points(state.runs)[:, : self.problem.design_dim]
+        finished: list[VerificationResult] = []
+        for result in results:
+            num_runs = is_same_design(self.problem, designs, design_of(result, self.problem)).sum()
+            earlier = sum(other.num_runs for other in finished if other.values == result.values)
+            if num_runs < earlier + result.num_runs:
+                break
+            finished.append(result)
+        return finished
 
     def past_answer(self, num_results: int) -> PastAnswer:
         """Roughly, the `volume` and the `expected_error` after the first `num_results` results.

@@ -16,11 +16,11 @@ from botorch_qsi.campaign.stopping import StoppingRule
 from botorch_qsi.campaign.workers import DaskClient, Workers
 from botorch_qsi.estimate.queries import read_one_design
 from botorch_qsi.estimate.verification import count_runs
+from botorch_qsi.estimate.verification_evidence import is_same_design
 from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.problem.inputs.constraint import ASK_AGAIN
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS
 
-_SAME_DESIGN = 1e-6  # of each range: a search that is repeated may differ by rounding
 _CHECKS = 2**31 + 1  # sets the stream of the checks' seeds apart from the study's others
 
 
@@ -84,11 +84,10 @@ class VerifyingCampaign(Campaign):
             raise ValueError(ASK_AGAIN)
         x = read_one_design(problem, design)
         count = count_runs(problem, runs, exact, MAX_OBSERVATIONS)
-        slack = _SAME_DESIGN * problem.design_bounds.diff(dim=0)
         for check in state.checks:
             begun = check.verification
             is_alike = len(begun.X) == count and (begun.is_plain.all() or not exact)
-            if is_alike and ((begun.x - x).abs() <= slack).all():
+            if is_alike and is_same_design(problem, begun.x, x[0]):
                 return state, check
         count_runs(problem, runs, exact, MAX_OBSERVATIONS - len(state.results))
         seed = np.random.default_rng([self.seed, state.last_number, _CHECKS]).integers(2**31)

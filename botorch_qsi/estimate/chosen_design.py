@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
+from botorch_qsi.estimate import diagnostic_warnings
 from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.problem import QSIProblem
@@ -30,6 +30,7 @@ class ChosenDesign:
         credible_interval: A 95% interval for τ, or likewise a dict.
         membership_probability: The probability π that it is in Γ.
         binding: The name of the requirement whose interval reaches highest, over its alpha.
+        doubts: The estimate's diagnostic warnings, which are printed with the design.
     """
 
     x: Tensor
@@ -40,8 +41,9 @@ class ChosenDesign:
     membership_probability: float
     _problem: QSIProblem = field(repr=False)
     binding: str = ""
+    doubts: list[str] = field(default_factory=list)
 
-    def __repr__(self) -> str:
+    def _sentences(self) -> str:
         problem, risks = self._problem, []
         means, intervals = self.critical_probability, self.credible_interval
         for requirement in problem.requirements:
@@ -59,8 +61,11 @@ class ChosenDesign:
             + (f" The requirement on {self.binding} binds." if len(risks) > 1 else "")
         )
 
+    def __repr__(self) -> str:
+        return diagnostic_warnings.as_text(self._sentences(), self.doubts)
+
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"
+        return diagnostic_warnings.as_html(self._sentences(), self.doubts)
 
 
 def assess(

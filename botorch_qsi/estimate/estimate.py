@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.estimate import causes, decision, sentences
+from botorch_qsi.estimate import causes, decision, diagnostic_warnings, sentences
 from botorch_qsi.estimate.chosen_design import ChosenDesign
 from botorch_qsi.estimate.membership import Membership
 from botorch_qsi.estimate.queries import read_designs, read_one_design
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.estimate.verification import Verification, count_runs, plan
+from botorch_qsi.estimate.verification_correction import correct
+from botorch_qsi.estimate.verification_evidence import read_verifications
+from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.estimate.volume import DesignSample
 from botorch_qsi.estimate.window import Window
 from botorch_qsi.estimate.window_fit import largest_window
@@ -49,6 +52,8 @@ _RARE = 0.03  # below this tail probability, equally likely values of S are too 
 _NUM_FIXED_NODES = 256  # for one design, or so that a user's values of S mostly stay as they are
 _DESIGNS_AT_ONCE = 4096  # in a query, which bounds its memory
 
+_Answer = TypeVar("_Answer", ChosenDesign, Window)
+
 
 class QuantileSetEstimate:
     """The estimate of Γ under a model, and its uncertainty.
@@ -66,9 +71,14 @@ class QuantileSetEstimate:
         grid: Your own values of S, and your own designs for `volume` and `expected_error`.
         posterior_transform: A linear map from the model's outputs to those that C limits.
         seed: Of the sample paths. The estimate is deterministic.
+        verifications: Results of checks by fresh runs, from `Verification.conclude`. A design that
+            one of them refutes is never called safe. If the model still accepts it, the risk that
+            the model misses there is added to every design's, and `doubts` says so.
 
     Attributes:
-        doubts: The evidence, if any, that the answer cannot be trusted. The first query warns.
+        doubts: The evidence, if any, that the answer cannot be trusted. The first query warns,
+            and the summary, each chosen design and each window repeat it.
+        verifications: Those that were given, except any from before a revision of the problem.
     """
 
     def __init__(
@@ -81,6 +91,7 @@ class QuantileSetEstimate:
         grid: IntegrationGrid | None = None,
         posterior_transform: PosteriorTransform | None = None,
         seed: int | None = 0,
+        verifications: Sequence[VerificationResult] = (),
     ) -> None:
         check_type(problem, "problem", QSIProblem)
         self.model, self.problem, self.seed = model, problem, as_seed(seed)
@@ -104,9 +115,13 @@ class QuantileSetEstimate:
             self._tau = replace(self._tau, sizes=(fixed_size,), num_nodes=_NUM_FIXED_NODES)
         size = self._tau.num_nodes * self.num_paths * predictive.num_limits
         as_count(size, "num_paths times the numbers of nodes and of limits", MAX_GRID_VALUES)
+        self.verifications = read_verifications(verifications)
+        self._model_tau = self._tau
+        self._tau, self._refuted, conflicts = correct(self._model_tau, self.verifications)
         self._last: Membership | None = None
         unsupported = unsupported_inputs(problem, predictive.train_X)
         self.doubts = [
+            *conflicts,
             *filter(None, [unsupported, too_few_at_last_level(problem, predictive.train_X)]),
             *predictive.diagnostics,
         ]
@@ -206,15 +221,13 @@ class QuantileSetEstimate:
         if cost is None:
             raise ValueError("`cost` must be a function of the design. Or use `safest_design`.")
         level = as_probability(confidence, "confidence")
-        return decision.best_design(
-            self._of_many_designs(), Objective(self.problem, cost, constraint), level
-        )
+        tau, objective = self._of_many_designs(), Objective(self.problem, cost, constraint)
+        return self._with_doubts(decision.best_design(tau, objective, level))
 
     def safest_design(self, constraint: Callable[..., Any] | None = None) -> ChosenDesign:
         """The design of least τ; among those that tie at 0, the one with the most margin."""
-        return decision.safest_design(
-            self._of_many_designs(), Objective(self.problem, None, constraint)
-        )
+        tau, objective = self._of_many_designs(), Objective(self.problem, None, constraint)
+        return self._with_doubts(decision.safest_design(tau, objective))
 
     def window(self, confidence: float = 0.9, containing: Any = None) -> Window:
         """The largest box whose designs are all in Γ at once, with this confidence.
@@ -234,7 +247,7 @@ class QuantileSetEstimate:
             if containing is None
             else read_one_design(self.problem, containing, "containing")[0]
         )
-        return largest_window(tau, level, anchor)
+        return self._with_doubts(largest_window(tau, level, anchor, self._refuted))
 
     def breakdown(self, x: Any = None) -> dict[str, float]:
         """For one design, the probability that each output breaks its limits.
@@ -267,7 +280,8 @@ class QuantileSetEstimate:
         Run the simulator at its `X`, and give the results to its `conclude`.
         """
         count = count_runs(self.problem, runs, exact, MAX_OBSERVATIONS)
-        return plan(self._tau, read_one_design(self.problem, design), count, exact, as_seed(seed))
+        x = read_one_design(self.problem, design)
+        return plan(self._model_tau, x, count, exact, as_seed(seed))
 
     def summary(self) -> str:
         """The answer, and how far to trust it, in a few sentences."""
@@ -277,23 +291,23 @@ class QuantileSetEstimate:
             if self.problem.design_dim
             else sentences.of_one_design(tau)
         )
-        return " ".join(
-            [answer, *self.doubts, *sentences.of_the_tail(tau), *tau.predictive.remarks]
-        )
+        answer = diagnostic_warnings.as_text(answer, self.doubts)
+        return " ".join([answer, *sentences.of_the_tail(tau), *tau.predictive.remarks])
 
     @cached_property
     def tau_posterior(self) -> TauPosterior:
         """The law of τ that every answer reads, and that the plots draw. Its methods may change."""
         if self.doubts:
-            warn(
-                f"This answer cannot be trusted yet. {' '.join(self.doubts)} Spend more runs, and "
-                "check any design that matters with the simulator itself."
-            )
+            advice = "Spend more runs, and check any design that matters with the simulator itself."
+            warn(" ".join([diagnostic_warnings.HEADLINE, *self.doubts, advice]))
         return self._tau
 
     @cached_property
     def _designs(self) -> DesignSample:
         return DesignSample(self._of_many_designs(), self._grid)
+
+    def _with_doubts(self, answer: _Answer) -> _Answer:
+        return replace(answer, doubts=list(self.doubts))
 
     def _per_design(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
         designs, batch = read_designs(self.problem, x)

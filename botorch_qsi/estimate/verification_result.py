@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import html
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from botorch_qsi.estimate.chosen_design import in_words
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import design_values
+from botorch_qsi.problem.requirement import Requirement
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +46,15 @@ class VerificationResult:
     num_crashed: int
     sentence: str
     is_current: bool = True
+    # The requirements that were checked, if known. They are not a field, so that the fields stay
+    # plain data which can be stored and compared.
+    checked_requirements: ClassVar[list[Requirement] | None] = None
+
+    def with_requirements(self, problem: QSIProblem) -> VerificationResult:
+        """A copy that knows it checked this problem, and so can be applied to other limits."""
+        result = replace(self)
+        object.__setattr__(result, "checked_requirements", problem.requirements)
+        return result
 
     def to_record(self) -> dict[str, Any]:
         return asdict(self)
@@ -100,7 +110,7 @@ def result_of(
         num_plain,
         num_crashed,
         _sentence(problem, x, findings, num_runs, num_plain, num_crashed),
-    )
+    ).with_requirements(problem)
 
 
 def _sentence(

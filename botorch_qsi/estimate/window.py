@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qsi.estimate import diagnostic_warnings
 from botorch_qsi.estimate.chosen_design import target_in_words
 from botorch_qsi.estimate.queries import read_designs
 from botorch_qsi.problem import QSIProblem
@@ -34,6 +34,7 @@ class Window:
         volume: Its share of the allowed designs.
         confidence: The probability that was asked for.
         probability: The model's probability that all its designs are in Γ; at least `confidence`.
+        doubts: The estimate's diagnostic warnings, which are printed with the window.
     """
 
     ranges: dict[str, tuple[float, float] | list[Any]]
@@ -41,6 +42,7 @@ class Window:
     confidence: float
     probability: float
     _problem: QSIProblem = field(repr=False)
+    doubts: list[str] = field(default_factory=list)
 
     @classmethod
     def between(
@@ -91,14 +93,17 @@ class Window:
             f"That is {float(f'{100 * self.volume:.3g}'):g}% of {which}."
         )
 
-    def __repr__(self) -> str:
+    def _sentences(self) -> str:
         *others, last = (f"{name} is {words}" for name, words in self.describe().items())
         return self.headline(
             f"the window where {'; '.join(others) + '; and ' if others else ''}{last}"
         )
 
+    def __repr__(self) -> str:
+        return diagnostic_warnings.as_text(self._sentences(), self.doubts)
+
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"
+        return diagnostic_warnings.as_html(self._sentences(), self.doubts)
 
 
 def _in_words(entry: Input, kept: tuple[float, float] | list[Any]) -> str:

@@ -42,8 +42,12 @@ _SAME = 0.02  # of a width
 _ADVICE = "Spend more runs, lower `confidence`, relax the specs or alpha, or widen the bounds."
 
 
-def largest_window(tau: TauPosterior, confidence: float, anchor: Tensor | None) -> Window:
+def largest_window(
+    tau: TauPosterior, confidence: float, anchor: Tensor | None, refuted: Tensor
+) -> Window:
     """The window, which holds the `d_x` design `anchor` if that is given.
+
+    It holds none of the `n x d_x` designs `refuted`.
 
     Raises:
         ValueError: If there is none.
@@ -60,10 +64,13 @@ def largest_window(tau: TauPosterior, confidence: float, anchor: Tensor | None) 
     accepted, least = sure - confidence, 0.5 / num_paths
     search = WindowSearch(tau, -special.ndtri(max(accepted, least) / _NUM_INDEPENDENT), anchor)
     pivot = _likeliest(tau, search, confidence) if search.anchor is None else search.anchor
-    tries = _Tries(search, paths, accepted, has_constraint=tau.problem.space.allowed is not None)
+    space = tau.problem.space
+    refuted_levels = space.levels_of(refuted).numpy()
+    search.remember(refuted_levels)
+    tries = _Tries(search, paths, accepted, space.allowed is not None, refuted_levels)
     tries.adjust_caution(search.first_box(), least)
     if not tries.best_volume:
-        tries.shrink(pivot, Box.whole(tau.problem.space))
+        tries.shrink(pivot, Box.whole(space))
     if not tries.best_volume:
         raise NoWindowError(
             f"No window is in the set with `confidence` = {confidence}. The nearest is a box about "
@@ -84,6 +91,7 @@ class _Tries:
     paths: JointPaths
     accepted: float
     has_constraint: bool
+    refuted_levels: np.ndarray
     boxes: list[tuple[Box, float]] = field(default_factory=list)
 
     @property
@@ -132,7 +140,8 @@ class _Tries:
             if not repairs_left or search.headroom(survey) > -_HOPELESS:
                 break
             box = search.step(survey, _REPAIR_GROWTH, jumps=False)
-        risk = 1.0 if allowed is None else _risk(search, self.paths, survey, self.accepted)
+        is_ruled_out = allowed is None or survey.box.holds(self.refuted_levels).any()
+        risk = 1.0 if is_ruled_out else _risk(search, self.paths, survey, self.accepted)
         self.boxes.append((survey.box, risk))
         return survey, risk
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qsi.campaign.campaign import Campaign
-from botorch_qsi.estimate import sentences
+from botorch_qsi.estimate import diagnostic_warnings, sentences
 from botorch_qsi.estimate.window import NoWindowError
 from botorch_qsi.problem import wording
 from botorch_qsi.report import figures, tables
@@ -49,7 +49,7 @@ def write_report(
     }
     if parts["num_fine"] > 1:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "This answer cannot be trusted")  # the page says so
+            warnings.filterwarnings("ignore", diagnostic_warnings.HEADLINE)  # the page says so
             parts |= _answer(study, cost, as_probability(confidence, "confidence"), constraint)
     template = resources.files(__package__).joinpath("template.html").read_text("utf-8")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,6 +64,7 @@ def _answer(study: Campaign, cost: Any, confidence: float, constraint: Any) -> d
     parts = {
         "decision": decision,
         "doubts": estimate.doubts,
+        "doubts_headline": diagnostic_warnings.HEADLINE,
         "remarks": remarks,
         "model": study.model.describe(study.problem.output_names),
         "margins": tables.margins(study, decision.chosen),
@@ -81,8 +82,8 @@ def _answer(study: Campaign, cost: Any, confidence: float, constraint: Any) -> d
         parts["is_in_window"] = window.contains(decision.chosen).item()
     except NoWindowError as error:
         window, parts["no_window"] = None, str(error).replace("`", "")
-    # The summary ends with the doubts and the remarks, which the page shows apart.
-    summary = estimate.summary().removesuffix(" ".join(["", *estimate.doubts, *remarks]))
+    # The page shows the remarks apart. The warnings stay, as this section may be read alone.
+    summary = estimate.summary().removesuffix(" ".join(["", *remarks]))
     return parts | {
         "set": summary,
         "set_pictures": list(figures.of_the_set(study, decision.chosen, window)),

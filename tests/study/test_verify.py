@@ -5,7 +5,7 @@ from scipy import stats
 
 from botorch_qsi import QSIProblem, Study, laws
 from tests.study.beam import beam, beam_simulator
-from tests.study.weak import new_study, rod, rod_simulator
+from tests.study.weak import new_study, queue, queue_simulator, rod, rod_simulator
 
 DESIGN = {"area": 3.0}
 
@@ -92,3 +92,35 @@ def test_one_fixed_design_has_its_verdict_in_the_summary():
     result = study.verify(lambda s: s, runs=24)
     assert result.critical_probability == pytest.approx(stats.norm.sf(3), rel=0.4)
     assert repr(result) in study.summary()
+
+
+@pytest.mark.filterwarnings("ignore:This answer cannot be trusted")
+def test_a_refutation_is_stored_and_counts_from_when_it_was_made(tmp_path):
+    study = begun(path=tmp_path / "a.json")
+    assert study.estimate().contains(DESIGN)
+    with pytest.warns(UserWarning, match="failed"):  # crashes leave the model as it was
+        study.verify(lambda area, load: 1 / 0, DESIGN, 5, exact=True)
+    study.tell(X := study.ask(1), study.problem.evaluate(rod_simulator, X))
+    for each in (study, Study.load(study.path)):
+        assert not each.estimate().contains(DESIGN)
+        assert not each.estimate(specs={"stress": (None, 1.9)}, num_paths=64).contains(DESIGN)
+        assert each.estimate(specs={"stress": (None, 2.1)}).contains(DESIGN)
+        assert each.estimate(num_results=12).contains(DESIGN)
+        assert each.estimate(verifications=[]).contains(DESIGN)
+        assert "Fresh runs refuted the design area = 3" in each.summary()
+
+
+@pytest.mark.filterwarnings("ignore:This answer cannot be trusted")
+def test_a_stochastic_design_that_fails_its_check_is_not_called_safe(tmp_path):
+    """The check's runs are few beside the earlier ones at that design, so the model accepts it."""
+    study, design = new_study(queue(), family="auto"), {"desks": 3}
+    X = [[desks] for desks in (1, 2, 3) for _ in range(200)]
+    study.tell(X, [queue_simulator(row[0], seed)["wait"] for seed, row in enumerate(X)])
+    assert study.estimate().contains(design)
+    result = study.verify(lambda desks, seed: 2.5, design, 4, exact=True)
+    assert study.estimate(verifications=[]).contains(design)
+    estimate = study.estimate()
+    assert (estimate.membership_probability(design), estimate.volume()) == (0, 0)
+    assert estimate.critical_probability(design) >= result.interval[0]
+    page = study.report(tmp_path / "page.html", cost=lambda desks: desks).read_text("utf-8")
+    assert page.index("Fresh runs refuted") < page.index("No design was found")
