@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition.base import SetAcquisition
+from botorch_qsi.acquisition.follow_up import FollowUps
 from botorch_qsi.acquisition.targets import Fantasies, FixedDesignTau, QuantileSet, Sizes, Target
 from botorch_qsi.acquisition.weak_runs import WeakRunsOnSet, WeakRunsOnTau
 from botorch_qsi.fantasies.linearised import LinearisedFantasies
@@ -73,6 +74,7 @@ class DesignSpaceAcquisition(SetAcquisition):
         model = self.model if by_model else None
         self._target = kind(self.predictive, self.grid, sizes, self._rng(2), model)
         self.fantasies = self._target.fantasies
+        self._follow_ups = FollowUps(self.model, self.problem.space)
 
     def _integrate(self, values: Tensor) -> Tensor:
         """The criterion's sum over the last axis of the target's values."""
@@ -103,7 +105,8 @@ class DesignSpaceAcquisition(SetAcquisition):
         If no x is uncertain, every value is 0 and the first candidate wins. So they then come
         from the designs nearest to changing side, the most doubtful point first.
 
-        For one fixed design, the last are those of the search for a second failure region.
+        The last are any runs that test a suspected outlier; and for one fixed design, those of the
+        search for a second failure region.
         """
         blocks, taken = self._target.blocks, self._taken()
         log_scores = [
@@ -112,7 +115,10 @@ class DesignSpaceAcquisition(SetAcquisition):
         ]
         points = torch.cat([block.points.flatten(0, 1) for block in blocks])[:, : self.problem.dim]
         points = self._draw_new(self.problem.space.snap(points), torch.cat(log_scores))
-        offers = self._target.offers(taken, self.num_candidates // _CANDIDATES_PER_OFFER)
+        most = self.num_candidates // _CANDIDATES_PER_OFFER
+        offers = torch.cat(
+            [self._follow_ups.points(taken)[:most], self._target.offers(taken, most)]
+        )
         return torch.cat([self._varied(points)[: self.num_candidates - len(offers)], offers])
 
     def _varied(self, points: Tensor) -> Tensor:
@@ -132,6 +138,11 @@ class DesignSpaceAcquisition(SetAcquisition):
             [points[:, :-1].repeat_interleave(len(levels), 0), levels.repeat(len(points))[:, None]],
             dim=-1,
         )
+
+    def _bonus(self, X: Tensor) -> Tensor:
+        """What `batch x q x d` points are worth beyond what the model can tell."""
+        taken = self._taken()
+        return self._target.bonus(X, taken) + self._follow_ups.bonus(X, taken)
 
     def _per_cost(self, gain: Tensor, X: Tensor) -> Tensor:
         """With a fidelity, what `batch x q x d` points gain for each run of the last level."""

@@ -129,7 +129,7 @@ class QSISUR(DesignSpaceAcquisition):
             share = self.cost_aware_utility(X, share.to(X)[None])[0]
         else:
             share = self._per_cost(share.to(X), X)
-        return share + self._target.bonus(X, self._taken())
+        return share + self._bonus(X)
 
     @t_batch_mode_transform()
     def expected_uncertainty(self, X: Tensor) -> Tensor:

@@ -15,14 +15,16 @@ from botorch_qsi.models.averaging.diagnostics import diagnose
 from botorch_qsi.models.averaging.member import build_member
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
 from botorch_qsi.models.features.inputs import Scales
+from botorch_qsi.models.gp.hurdle import Hurdle
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.models.gp.reml import Evaluation
-from botorch_qsi.models.output_fit import hidden_crashes, select
+from botorch_qsi.models.output_fit import closed_gates, hidden_crashes, select
 from botorch_qsi.models.outputs.censoring import find_censoring, no_censoring
-from botorch_qsi.models.outputs.crashes import fit_crashes
+from botorch_qsi.models.outputs.crashes import fit_classifier, fit_crashes
+from botorch_qsi.models.outputs.discrete import ObservedValues, corrected_region
 from botorch_qsi.models.outputs.observations import Observations, observe
-from botorch_qsi.models.outputs.outliers import describe_outliers
+from botorch_qsi.models.outputs.outliers import describe_outliers, describe_suspects, suspected_rows
 from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.threads import one_blas_thread
@@ -51,6 +53,8 @@ class Parts(NamedTuple):
     doubts: Sequence[str] = ()
     remarks: Sequence[str] = ()
     scatter_correlation: Tensor | None = None
+    observed: Sequence[ObservedValues] = ()
+    suspects: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +71,19 @@ class Recipe:
     clipping: bool
 
     @cached_property
+    def observed(self) -> list[ObservedValues]:
+        """The results of each output that the limits apply to. Noisy measurements are not."""
+        if self.noisy or self.Yvar.any():
+            return []
+        rows = self.problem.space.is_last_level(self.X)
+        return [ObservedValues(self.X[rows], y) for y in self.Y[rows].T]
+
+    @cached_property
     def observations(self) -> list[Observations]:
         """Those of each output."""
         region, family = self.problem.critical_region, FAMILIES[self.family]
+        if self.observed:
+            region = corrected_region(region, self.observed)
         scales, outputs = Scales(self.problem, by_mass=family.is_rich), []
         for j, y in enumerate(self.Y.T):
             limits = torch.stack([region.lower[j], region.upper[j]])
@@ -95,12 +109,38 @@ class Recipe:
             is_crash, crash = self.crashes(selections)
             for j, (data, selection) in enumerate(zip(self.observations, selections, strict=True)):
                 models = [data.likelihood.at(fit) for fit in selection.members]
-                outputs.append([
-                    Output(*build_member(data, model, share.scale, is_crash), selection)
-                    for model, share in zip(models, selection.shares, strict=True)
-                ])  # fmt: skip
-                self.comment(j, models[0], doubts, remarks)
-        return Parts(*side_by_side(outputs, selections), crash, doubts, remarks)
+                outputs.append(self._components(data, selection, models, is_crash))
+                self.comment(j, models[0], selection, doubts, remarks)
+        members, weights = side_by_side(outputs, selections)
+        suspects = self.suspects(selections)
+        return Parts(members, weights, crash, doubts, remarks, None, self.observed, suspects)
+
+    def _components(
+        self, data: Observations, selection: Selection, models: list[Evaluation], is_crash: Tensor
+    ) -> list[Output]:
+        """One output's mixture components. If it has a gate, they share the classifier."""
+        is_closed = closed_gates(data, selection) & ~is_crash
+        pairs = [
+            build_member(data, model, share.scale, is_crash | is_closed)
+            for model, share in zip(models, selection.shares, strict=True)
+        ]
+        if not is_closed.any():
+            return [Output(latent, warp, selection) for latent, warp in pairs]
+        is_open = ~is_closed & ~is_crash
+        gate = fit_classifier(self.problem, self.X[is_closed], self.X[is_open], is_certain=True)
+        sides, bounds, _ = (part[is_closed][0] for part in data.censoring)
+        return [
+            Output(
+                Hurdle(latent, gate, warp.to_latent(bounds).item(), -sides.item()), warp, selection
+            )
+            for latent, warp in pairs
+        ]
+
+    def suspects(self, selections: Sequence[Selection]) -> Tensor:
+        """The points whose results look like outliers, and that no nearby run has tested."""
+        pairs = zip(self.observations, selections, strict=True)
+        rows = {row for data, fits in pairs for row in suspected_rows(data, fits)}
+        return self.X[sorted(rows)]
 
     def crashes(self, selections: Sequence[Selection]) -> tuple[Tensor, Kriging | None]:
         """Which results stand for a crash, and the latent of all the crashes that count."""
@@ -110,7 +150,9 @@ class Recipe:
         crashed = torch.cat([self.X[is_crash], self.crashed[: None if problem.crash_fails else 0]])
         return is_crash, fit_crashes(problem, self.X[~is_crash], crashed) if len(crashed) else None
 
-    def comment(self, j: int, model: Evaluation, doubts: list[str], remarks: list[str]) -> None:
+    def comment(
+        self, j: int, model: Evaluation, selection: Selection, doubts: list[str], remarks: list[str]
+    ) -> None:
         """Add what a reader should know of the j-th output's weightiest fit."""
         name, data = self.problem.output_names[j], self.observations[j]
         if data.likelihood.is_rich and (doubt := diagnose(model)):
@@ -119,6 +161,8 @@ class Recipe:
             remarks.append(_REPEATS_DISAGREE.format(name=name))
         if rows := list(model.structure.outliers):
             remarks.append(describe_outliers(name, self.Y[data.rows[rows], j].tolist()))
+        if rows := suspected_rows(data, selection):
+            remarks.append(describe_suspects(name, self.Y[rows, j].tolist()))
 
     def to_state(self, selections: Sequence[Selection]) -> dict[str, Any]:
         """Tensors and text, which `torch.load` reads without unpickling any class."""

@@ -23,6 +23,7 @@ from torch import Tensor
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.fidelity.cokriging import Cokriging
 from botorch_qsi.models.fidelity.recipe import FidelityRecipe
+from botorch_qsi.models.gp.hurdle import Hurdle
 from botorch_qsi.models.gp.kriging import Kriging
 from botorch_qsi.models.gp.latent import Latent
 from botorch_qsi.models.posterior import WarpedPosterior, independent_normals, matched_moments
@@ -47,6 +48,9 @@ class Surrogate(Model, FantasizeMixin):
         scatter_correlation: `m x m`: how the outputs of one run scatter together.
         doubts: The evidence, if any, that the model cannot be trusted.
         remarks: What it assumed about the results, which a reader of its answers should know.
+        observed: Each output's results, if they are exact. They show whether it is discrete.
+        suspects: `k x d` points whose results look like outliers. They are treated as real until
+            a run at a nearby point contradicts them.
     """
 
     likelihood = None  # `FantasizeMixin` asks for one; each output holds its own noise
@@ -69,6 +73,10 @@ class Surrogate(Model, FantasizeMixin):
         known, identity = parts.scatter_correlation, torch.eye(len(self.members[0])).double()
         self.scatter_correlation = identity if known is None else known
         self.doubts, self.remarks = list(parts.doubts), list(parts.remarks)
+        self.observed = list(parts.observed)
+        self.suspects = (
+            self.train_inputs[0][..., :0, :] if parts.suspects is None else parts.suspects
+        )
 
     def get_extra_state(self) -> dict[str, Any]:
         """What `state_dict` saves."""
@@ -109,7 +117,7 @@ class Surrogate(Model, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         """Empty, but for a fantasy model."""
         latent = self.outputs[0].latent
-        return latent.train_y.shape[:-1] if isinstance(latent, Kriging) else torch.Size()
+        return latent.train_y.shape[:-1] if isinstance(latent, Kriging | Hurdle) else torch.Size()
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -189,7 +197,7 @@ class Surrogate(Model, FantasizeMixin):
 
         def conditioned(j: int, output: Output) -> Output:
             latent, warp = output.latent, output.warp
-            assert isinstance(latent, Kriging)
+            assert isinstance(latent, Kriging | Hurdle)
             variances = latent.noise(X)
             if noise is not None:
                 stretch = (
@@ -217,7 +225,9 @@ class Surrogate(Model, FantasizeMixin):
         members = [[member[j] for j in idcs] for member in self.members]
         model = self._derived(members, "subset", idcs=list(idcs))
         correlation = self.scatter_correlation[idcs][:, idcs]
-        model._take(model._parts._replace(scatter_correlation=correlation), model._state)
+        observed = [self.observed[j] for j in idcs if self.observed]
+        parts = model._parts._replace(scatter_correlation=correlation, observed=observed)
+        model._take(parts, model._state)
         return model
 
 
@@ -244,7 +254,7 @@ def surrogate_from(recipe: Recipe, selections: Sequence[Selection]) -> Surrogate
 
 
 def _describe(output: Output) -> str:
-    if not isinstance(output.latent, Kriging):
+    if not isinstance(output.latent, Kriging | Hurdle):
         return "a location, a width and a shape of the scatter"
     nu, additive, tail, num_terms, features, _, outliers = output.selection.fits[0].structure
     parts = ["Gaussian kernel" if math.isinf(nu) else f"Matérn {Fraction(nu)} kernel"]
@@ -261,6 +271,8 @@ def _describe(output: Output) -> str:
         )
     elif tail != "none":
         parts.append("both tails compressed" if tail == "both" else f"{tail} tail compressed")
+    if isinstance(output.latent, Hurdle):
+        parts.append("a region where the output is constant")
     if outliers:
         parts.append(f"{len(outliers)} outlier{'s' if len(outliers) > 1 else ''}")
     if output.latent.scatter:

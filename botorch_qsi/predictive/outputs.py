@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -19,6 +19,7 @@ from gpytorch import likelihoods
 from torch import Tensor
 
 from botorch_qsi.models.gp.latent import Latent
+from botorch_qsi.models.outputs.discrete import ObservedValues
 from botorch_qsi.models.outputs.warp import Warp
 from botorch_qsi.models.surrogate import Surrogate
 from botorch_qsi.predictive.posterior import PosteriorLatent, covariance_by_output, train_inputs_of
@@ -27,6 +28,7 @@ from botorch_qsi.utils.points import sobol, to_box
 
 _MAX_MEMBERS = 16  # of an ensemble, evenly thinned: as many as BoTorch's own sampler keeps
 _NUM_PROBES = 6  # points at which a user's model is checked
+_ROUND_TRIP_ERROR = 1e-5  # of an outcome transform in float32, as a share of the outputs' spread
 
 
 class ModelOutput(NamedTuple):
@@ -38,6 +40,7 @@ class ModelOutput(NamedTuple):
         is_increasing: Whether that map is.
         is_linear: Likewise.
         warp: Maps to the latent from any scale that all members share.
+        observed: Its results in the user's units, if they are known. They may be discrete.
     """
 
     latent: Latent
@@ -45,6 +48,7 @@ class ModelOutput(NamedTuple):
     is_increasing: bool = True
     is_linear: bool = True
     warp: Warp = Warp(0.0, 1.0)
+    observed: ObservedValues | None = None
 
 
 class Mixture(NamedTuple):
@@ -103,8 +107,12 @@ def _read_submodel(model: Model, bounds: Tensor) -> Mixture:
     if train_X is not None and len(model.batch_shape) > is_ensemble(model):
         raise UnsupportedError(f"{name} is a batch of models, {model.batch_shape}; pass one.")
     if isinstance(model, Surrogate):
+        results: Sequence[ObservedValues | None] = model.observed or [None] * model.num_outputs
         members = [
-            [ModelOutput(gp, warp.to_latent, True, warp.is_linear, warp) for gp, warp, _ in member]
+            [
+                ModelOutput(gp, warp.to_latent, True, warp.is_linear, warp, observed)
+                for (gp, warp, _), observed in zip(member, results, strict=True)
+            ]
             for member in model.members
         ]
         return Mixture(members, model.weights)
@@ -125,8 +133,12 @@ def _read_submodel(model: Model, bounds: Tensor) -> Mixture:
         ]
         typical = torch.stack([latent.marginals(probe)[0] for latent in latents[0]], dim=-1)
         maps = [_outcome_map(model, j, typical) for j in range(model.num_outputs)]
+        results = _observed_values(model, latents[0][0].train_X)
     members = [
-        [ModelOutput(latent, *fields) for latent, fields in zip(member, maps, strict=True)]
+        [
+            ModelOutput(latent, *fields, observed=observed)
+            for latent, fields, observed in zip(member, maps, results, strict=True)
+        ]
         for member in latents
     ]
     return Mixture(members, probe.new_full((len(members),), 1 / len(members)))
@@ -152,6 +164,21 @@ def _count_members(latent: PosteriorLatent, probe: Tensor, name: str) -> int:
     if (spreads.triu(1) > 1e-9 * scales[..., None] * scales[..., None, :]).any():
         raise correlated
     return posterior.mean.shape[:-2].numel()
+
+
+def _observed_values(model: Model, X: Tensor) -> Sequence[ObservedValues | None]:
+    """Each output's training data in the user's units, if a model holds them in the usual way."""
+    targets, size = getattr(model, "train_targets", None), model.num_outputs
+    if targets is None or not len(X) or targets.numel() != size * len(X):
+        return [None] * size
+    Y = targets.reshape(size, -1).T
+    if (transform := getattr(model, "outcome_transform", None)) is not None:
+        copies = getattr(transform, "_batch_shape", ())
+        Y = transform.untransform(Y.expand(*copies, -1, -1))[0].reshape(-1, *Y.shape)[0]
+    # Undoing the transform leaves floating-point error, which would hide whole numbers.
+    Y = Y.cpu().double()
+    Y = Y.round().where((Y - Y.round()).abs() < _ROUND_TRIP_ERROR * Y.std(0), Y)
+    return [ObservedValues(X, y) for y in Y.T]
 
 
 def _outcome_map(

@@ -72,6 +72,7 @@ class Predictive:
         mixture = read_mixture(model, problem.space.box)
         outputs, extra = mixture.members[0], []
         region, weights, limits = _inequalities(problem, posterior_transform, len(outputs))
+        limits = _thresholds(outputs, weights, limits, region.is_complement)
         surrogates = [part for part in submodels(model) if isinstance(part, Surrogate)]
         crashes = [*dict.fromkeys(part.crash for part in surrogates if part.crash is not None)]
         if crashes and with_crashes and problem.critical_region.allows_crashes:
@@ -235,6 +236,20 @@ def _inequalities(
                 weights.append(sign * matrix[j])
                 limits.append(sign * (limit - constants[j]))
     return LatentRegion(groups, box.is_complement), torch.stack(weights), torch.stack(limits)
+
+
+def _thresholds(
+    outputs: Sequence[ModelOutput], weights: Tensor, limits: Tensor, passes_within: bool
+) -> Tensor:
+    """The limits of `weights @ y <= limits`, with a continuity correction for discrete outputs."""
+    corrected = limits.clone()
+    for i, row in enumerate(weights):
+        used = row.nonzero()[:, 0].tolist()
+        if len(used) == 1 and (observed := outputs[used[0]].observed) is not None:
+            weight = row[used[0]].item()
+            level = limits[i].item() / weight
+            corrected[i] = weight * observed.threshold(level, weight > 0, passes_within)
+    return corrected
 
 
 def _linear_map(transform: PosteriorTransform | None, size: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Results as real solvers give them: rounded, scattered, or now and then plain wrong."""
+"""Results as real solvers give them: rounded, scattered or clipped."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from scipy import stats
 
 from botorch_qsi import QSISUR, CriticalRegion, QSIProblem, QuantileSetEstimate, fit_surrogate
 from botorch_qsi.models.outputs.rounding import rounding_steps
-from tests.helpers import ramp, unit_problem, waves
+from tests.helpers import ramp, unit_problem
 
 PROBLEM = unit_problem()
 X, NEW = PROBLEM.initial_design(50, seed=0), PROBLEM.initial_design(200, seed=1)
@@ -38,16 +38,6 @@ def test_rounding_is_averaged_out():
     miss, deviation = errors(fit_surrogate(X, smooth(X).round(decimals=1), PROBLEM), smooth)
     assert miss.std() < 0.6 * 0.1 / 12**0.5  # an interpolant would keep the whole rounding error
     assert (miss.abs() < 2 * deviation).double().mean() > 0.8
-
-
-def test_outliers_are_set_aside_and_named():
-    y = smooth(X)
-    y[[7, 30]] *= y.new_tensor([1.4, 0.7])
-    model = fit_surrogate(X, y, PROBLEM)
-    assert errors(model, smooth)[0].abs().max() < 0.01
-    summary = QuantileSetEstimate(model, unit_problem(CriticalRegion(lower=3.2))).summary()
-    assert f"{y[7]:.5g}, {y[30]:.5g}" in summary
-    assert not fit_surrogate(X, waves(X)[:, 0], PROBLEM).remarks
 
 
 def test_scatter_from_remeshing_counts_in_the_risk():

@@ -17,9 +17,9 @@ from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.features.kinds import GROWN, SOUGHT_AFRESH
 from botorch_qsi.models.features.proposals import OptionalFeature
 from botorch_qsi.models.gp.optimiser import FAILED, minimise, regroup
-from botorch_qsi.models.gp.reml import RestrictedLikelihood
 from botorch_qsi.models.gp.structure import Fit, Structure
-from botorch_qsi.models.outputs.outliers import readmit, set_aside
+from botorch_qsi.models.outputs.observations import Observations
+from botorch_qsi.models.outputs.outliers import readmit, set_aside, with_tested_outliers
 from botorch_qsi.utils.points import sobol
 
 SMOOTHNESSES = (math.inf, 2.5, 1.5, 0.5)
@@ -39,18 +39,19 @@ class Search:
     """The best fit found so far for each structure.
 
     Args:
-        likelihood: One output's data.
-        may_warp: Whether to try warps of the output.
-        may_set_aside: Whether to try some results as outliers.
+        data: One output's results.
+
+    Attributes:
+        fits: The best fit of each structure.
+        untested: Fits with outliers that no nearby run contradicts yet. No answer may rest on them.
     """
 
-    def __init__(
-        self, likelihood: RestrictedLikelihood, may_warp: bool, may_set_aside: bool = True
-    ) -> None:
-        self.may_set_aside = may_set_aside
-        self.likelihood, self.runs = likelihood, likelihood.runs
-        self.tails = likelihood.warps.tails if likelihood.is_rich and may_warp else ("none",)
+    def __init__(self, data: Observations) -> None:
+        likelihood = data.likelihood
+        self.data, self.likelihood, self.runs = data, likelihood, likelihood.runs
+        self.tails = likelihood.warps.tails if likelihood.is_rich and data.may_warp else ("none",)
         self.fits: dict[Structure, Fit] = {}
+        self.untested: list[Fit] = []
         self._visited: set[Structure] = set()
 
     def go_on(self, previous: Selection, num_observations: int) -> tuple[Fit, ...]:
@@ -58,6 +59,7 @@ class Search:
         known = [fit for fit in previous.fits if self._admits(fit)]
         # Other runs, or other clipping, may have moved the rows that were outliers.
         known = [readmit(self.likelihood, fit, _OUTLIER_SCORE) for fit in known]
+        known = [with_tested_outliers(self.data, fit) for fit in known]
         members, since = previous.members, previous.searched_at
         is_due = (
             not since <= num_observations < _GROWTH_BETWEEN_SEARCHES * since
@@ -120,8 +122,7 @@ class Search:
             ]
             for fit in dict.fromkeys([min(alone, key=self.score), self._best()]):
                 self._grow(kind, fit)
-        if self.may_set_aside:
-            self._seek_outliers()
+        self._seek_outliers()
         self._climb()
 
     def _seek_features(self) -> None:
@@ -150,8 +151,11 @@ class Search:
         for scatter in {False, found.structure.scatter}:
             structure = found.structure._replace(scatter=scatter)
             fit = minimise(self.likelihood, next(self._starts_from(found, structure)), _MAX_STEPS)
-            if (fit := readmit(self.likelihood, fit, _OUTLIER_SCORE)).structure.outliers:
-                self._minimise(fit)
+            fit = readmit(self.likelihood, fit, _OUTLIER_SCORE)
+            if (tested := with_tested_outliers(self.data, fit)) != fit:
+                self.untested.append(minimise(self.likelihood, fit, _MAX_STEPS))
+            if tested.structure.outliers:
+                self._minimise(tested)
 
     def _changed(self, fit: Fit, structure: Structure) -> Fit:
         return self.fits.get(structure) or self._minimise(next(self._starts_from(fit, structure)))

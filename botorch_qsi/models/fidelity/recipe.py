@@ -116,13 +116,15 @@ class FidelityRecipe(Recipe):
                 stacks = [Stack(self._fidelity, index, level, below) for level in levels]
                 below = stacks[0]
             outputs.append(_as_outputs(stacks))
-            finest.comment(j, stacks[0].level.model, doubts, remarks)
+            finest.comment(j, stacks[0].level.model, alone[last][j], doubts, remarks)
         selections = [choices[0].selection for choices in outputs]
         return Parts(
             *side_by_side(outputs, selections),
             crash and self._at_last_level(crash, stacks[0]),
             doubts,
             remarks,
+            observed=self.observed,
+            suspects=self.problem.space.at_last_level(finest.suspects(alone[last])),
         )
 
     def _predicted(self, below: Stack, X: Tensor) -> Coarse:

@@ -60,6 +60,14 @@ _BAD_LUCK = _Region(0.1, 0.01, 1.0, 1.0)  # crashes with no pattern, unless they
 
 def fit_crashes(problem: QSIProblem, worked: Tensor, crashed: Tensor) -> Kriging:
     """A classifier, from the points at which runs gave a result and those at which they did not."""
+    return fit_classifier(problem, worked, crashed, is_certain=problem.crash_fails)
+
+
+def fit_classifier(problem: QSIProblem, below: Tensor, above: Tensor, is_certain: bool) -> Kriging:
+    """A latent that is below 0 at the first points, and above 0 at the others.
+
+    Unless `is_certain`, the side of a point may also be mere chance.
+    """
     scales = Scales(problem, by_mass=True)
     # Outcomes of one bit cannot fit the scales: designs keep their own, and the rest go halfway.
     blends = [
@@ -67,8 +75,8 @@ def fit_crashes(problem: QSIProblem, worked: Tensor, crashed: Tensor) -> Kriging
         for entry in problem.space.built_inputs
     ]
     inputs = partial(_blended, scales, torch.tensor(blends, dtype=torch.double)[scales.sources])
-    X = torch.cat([worked, crashed])
-    U, sides = inputs(X), torch.cat([-X.new_ones(len(worked)), X.new_ones(len(crashed))])
+    X = torch.cat([below, above])
+    U, sides = inputs(X), torch.cat([-X.new_ones(len(below)), X.new_ones(len(above))])
     few = slice(None, None, math.ceil(len(X) / _MAX_ESTIMATION_SIZE))
     few = few if sides[few].std() > 0 else slice(None)
 
@@ -82,7 +90,7 @@ def fit_crashes(problem: QSIProblem, worked: Tensor, crashed: Tensor) -> Kriging
     by_design[torch.from_numpy(scales.sources < problem.design_dim)] = 1
     relevances = _learn_relevance(U[few], sides[few]), by_design / by_design.sum()
     regions = [_HALF_SPACE, _BENT, _PATCH, _HOLE]
-    if not problem.crash_fails:
+    if not is_certain:
         regions.append(_BAD_LUCK)
     region, relevance = max(product(regions, relevances), key=score)
     kernel = region.kernel(relevance)

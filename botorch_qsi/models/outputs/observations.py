@@ -46,9 +46,9 @@ class Observations:
     assumes_noise: bool
 
     @property
-    def may_set_aside(self) -> bool:
-        """For one fixed design, a lone far result is how a second failure region shows itself."""
-        return self.likelihood.runs.scales.space.split > 0
+    def steps(self) -> Tensor:
+        """The width of each rounded result's interval; 0 for any other result."""
+        return (12 * self.rounding).sqrt()
 
     @property
     def noise(self) -> Tensor:

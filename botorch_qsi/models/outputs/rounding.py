@@ -7,7 +7,7 @@ import numpy as np
 _MAX_DIGITS = 5  # with more, the rounding is under the nugget
 # A full number ends in so many zeros by chance only if the inputs were round. This many distinct
 # results, none with more digits, do not.
-_FEWEST_VALUES = 4
+FEWEST_VALUES = 4
 
 
 def rounding_steps(y: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def rounding_steps(y: np.ndarray) -> np.ndarray:
     places = leading[:, None] - np.arange(_MAX_DIGITS)
     multiples = y[~is_zero, None] / 10.0**places
     is_whole = abs(multiples - multiples.round()) < 1e-9
-    if len(np.unique(y)) < _FEWEST_VALUES or not is_whole.any(1).all():
+    if len(np.unique(y)) < FEWEST_VALUES or not is_whole.any(1).all():
         return np.zeros(len(y))
     last = leading - is_whole.argmax(1)
     exponents = np.full(len(y), last.min())
