@@ -190,7 +190,9 @@ class Campaign(PersistentRecord):
         constraint = further_constraint(self.problem, constraint)
         # Runs that keep to a corner of the box are no cause for doubt about that corner.
         narrowed = self._planner.domain(constraint).narrowed
-        stopping = StoppingRule(narrowed, tolerance, relative_tolerance, cost, constraint)
+        stopping = StoppingRule(
+            narrowed, tolerance, relative_tolerance, cost, constraint, self.verifications
+        )
         runner = Runner(
             self._journal,
             self._planner,

@@ -8,7 +8,7 @@ from asyncio import CancelledError
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tqdm.auto import tqdm
 
@@ -34,12 +34,14 @@ class RunReport:
         num_evaluations: In the whole study, failed ones included.
         num_failures: In this run.
         expected_error: At the last check, if a tolerance was given.
+        doubts: The estimate's diagnostic warnings at that check.
     """
 
     reason: str
     num_evaluations: int
     num_failures: int
     expected_error: float | None
+    doubts: list[str] = field(default_factory=list, hash=False)
 
 
 class Runner:
@@ -228,8 +230,8 @@ class Runner:
         reason = (
             "tolerance" if self.stopping.is_met else "limit" if self._has_budget() else "budget"
         )
-        expected_error = self.stopping.expected_error()
-        return RunReport(reason, state.num_evaluations, len(self.errors), expected_error)
+        expected_error, doubts = self.stopping.expected_error(), self.stopping.doubts
+        return RunReport(reason, state.num_evaluations, len(self.errors), expected_error, doubts)
 
 
 def _shown(cost: float) -> float:

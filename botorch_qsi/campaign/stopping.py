@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from botorch_qsi.acquisition.region_search import RegionSearch
 from botorch_qsi.estimate import QuantileSetEstimate
 from botorch_qsi.estimate.decision import possible_saving
 from botorch_qsi.estimate.tau_posterior import TauPosterior
+from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.estimate.volume import DesignSample
 from botorch_qsi.integration.over_designs.objective import DesignFunction, Objective
 from botorch_qsi.integration.over_uncertain.fixed_design import NEGLIGIBLE_TAU
@@ -31,6 +34,9 @@ class StoppingRule:
     With a cost, runs go only where a cheaper safe design may lie, so the error over the whole box
     stays. Either tolerance then bounds what further runs might save, as a share of the best cost.
     With a constraint, only the designs that it allows count.
+
+    Attributes:
+        doubts: The estimate's diagnostic warnings at the last check. Any of them delays the stop.
     """
 
     def __init__(
@@ -40,6 +46,7 @@ class StoppingRule:
         relative_tolerance: float | None,
         cost: DesignFunction | None = None,
         constraint: DesignFunction | None = None,
+        verifications: Sequence[VerificationResult] = (),
     ) -> None:
         self._problem, self._objective = problem, Objective(problem, cost, constraint)
         self._absolute = _read(tolerance, "tolerance")
@@ -48,6 +55,8 @@ class StoppingRule:
             raise ValueError(
                 "One fixed design has no set for `tolerance`. Use `relative_tolerance`."
             )
+        self._verifications = verifications
+        self.doubts: list[str] = []
         self._num_low = 0
         self._settled: tuple[float, Tensor] | None = None  # since how many runs, and at which τ
         self._estimate: QuantileSetEstimate | None = None
@@ -65,8 +74,9 @@ class StoppingRule:
 
         `worth` is what its results cost, in runs of the last level.
         """
-        self._estimate = estimate = QuantileSetEstimate(model, self._problem)
-        is_trusted, estimate.doubts = not estimate.doubts, []  # they only put off the stop
+        estimate = QuantileSetEstimate(model, self._problem, verifications=self._verifications)
+        self.doubts, estimate.doubts = estimate.doubts, []  # reported once, at the end of the run
+        self._estimate, is_trusted = estimate, not self.doubts
         tau = estimate.tau_posterior
         if not self._problem.design_dim:
             error = tau.relative_error()

@@ -124,3 +124,14 @@ def test_a_stochastic_design_that_fails_its_check_is_not_called_safe(tmp_path):
     assert estimate.critical_probability(design) >= result.interval[0]
     page = study.report(tmp_path / "page.html", cost=lambda desks: desks).read_text("utf-8")
     assert page.index("Fresh runs refuted") < page.index("No design was found")
+
+
+def test_a_run_does_not_stop_while_the_model_accepts_a_refuted_design():
+    healthy, refuted = begun(), begun()
+    with pytest.warns(UserWarning, match="failed"):
+        refuted.verify(lambda area, load: 1 / 0, DESIGN, 5, exact=True)
+    report = healthy.run(rod_simulator, 24, tolerance=0.2)
+    assert (report.reason, report.doubts) == ("tolerance", [])
+    report = refuted.run(rod_simulator, 24, tolerance=0.2)
+    assert report.reason == "budget"
+    assert "Fresh runs refuted" in str(report)
