@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
+import re
 import runpy
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +16,11 @@ from typing import cast
 
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import CASES, METHODS, expand, load_problem
-from botorch_qsi.benchmark.report import write_report
-from botorch_qsi.benchmark.run import Run, perform_all
+from botorch_qsi.benchmark.function_case import FunctionCase, case_of
+from botorch_qsi.benchmark.measures import highest_safe
+from botorch_qsi.benchmark.records import record_paths
+from botorch_qsi.benchmark.report import compare, write_report
+from botorch_qsi.benchmark.run import Replay, Run, perform_all
 from botorch_qsi.demo import run_demo
 from botorch_qsi.models.averaging.selection import FAMILIES
 from botorch_qsi.study import Study
@@ -24,6 +28,7 @@ from botorch_qsi.utils.checks import as_count, missing_extra
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
 _DEFAULT_STEPS = 50
+_MAX_RUNS = 10_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -65,17 +70,24 @@ def _parser() -> argparse.ArgumentParser:
     benchmark.set_defaults(command=_benchmark)
     add = benchmark.add_argument
     add("--problems", nargs="+", default=["f1"], help=f"{', '.join(CASES)} or file.py:Name (f1)")
-    add("--methods", nargs="+", default=list(METHODS)[:6], choices=METHODS, metavar="METHOD",
-        help=f"{', '.join(METHODS)} (the first six)")  # fmt: skip
+    add("--methods", nargs="+", choices=METHODS, metavar="METHOD",
+        help=f"{', '.join(METHODS)} (the first six; the first for a suite)")  # fmt: skip
     add("--family", nargs="+", default=["auto"], choices=FAMILIES, help="of the surrogate (auto)")
     add("--runs", type=int, default=10, help="initial designs (10)")
+    add("--seeds", nargs="+", help="seeds or ranges, such as 3 10-19 (1 to --runs)")
     add("--steps", type=int, help=f"points added to each (the paper's, or {_DEFAULT_STEPS})")
     add("--stride", type=int, help="steps between scores (a sixth of the steps)")
-    add("--batch-size", type=int, default=1, help="points chosen together (1)")
+    add("--batch-size", type=int, help="points chosen together (1, or the case's own)")
     add("--expected-error", action="store_true", help=argparse.SUPPRESS)  # always recorded
     add("--shares", nargs="+", type=float,
         help="count all runs, and score at these shares of the budget")  # fmt: skip
     add("--budget", type=int, help="for --shares (the problem's own `budget`)")
+    add("--replay", type=Path, metavar="FOLDER",
+        help="score this folder's runs again with today's model and estimate")  # fmt: skip
+    add("--stages", nargs="+", help="for --replay: only these, such as half all")
+    add("--summary", type=Path, metavar="FOLDER", help="run nothing, and summarise this folder")
+    add("--compare", type=Path, nargs=2, metavar=("OLD", "NEW"),
+        help="run nothing, and compare the scores in two folders")  # fmt: skip
     add("--workers", type=int, default=1, help="parallel processes (1)")
     add("--scheduler", help="the address of a Dask scheduler to run on instead")
     add("--output", type=Path, default=Path("qsi-benchmark"), help="a folder (qsi-benchmark)")
@@ -101,36 +113,82 @@ def _function(place: str | None, option: str) -> Callable[..., object] | None:
 
 def _benchmark(options: argparse.Namespace) -> None:
     data = published.data_folder()
-    num_runs = as_count(options.runs, "--runs", 10_000)
-    batch_size = as_count(options.batch_size, "--batch-size", MAX_BATCH)
-    runs = []
-    for problem in dict.fromkeys(own for name in options.problems for own in expand(name)):
-        function = load_problem(problem, data)
-        if data is not None and problem in CASES:
-            published.initial_design(data, problem, num_runs)
-        default = CASES[problem].steps if problem in CASES else _DEFAULT_STEPS
-        steps = as_count(
-            default if options.steps is None else options.steps, "--steps", MAX_OBSERVATIONS - 500
-        )
-        stride = as_count(-(-steps // 6) if options.stride is None else options.stride, "--stride")
-        scored = (*range(0, steps, stride), steps)
-        if options.shares:
-            budget = options.budget or getattr(function, "budget", 10 * function.dim + steps)
-            totals = {round(share * budget) for share in options.shares}
-            scored = (
-                0,
-                *(as_count(n, "--shares", MAX_OBSERVATIONS, least=2) for n in sorted(totals)),
-            )
-        runs += [
-            Run(problem, method, family, batch_size, run, scored, bool(options.shares), data)
-            for run, method, family in product(
-                range(1, num_runs + 1), options.methods, options.family
-            )
-        ]
+    if options.compare:
+        print(compare(*options.compare))
+        return
+    if options.summary:
+        print(write_report(options.summary, data))
+        return
+    runs = _replays(options, data) if options.replay else _new_runs(options, data)
     with _executor(as_count(options.workers, "--workers"), options.scheduler) as executor:
-        perform_all(runs, options.output, executor, progress=not options.quiet)
+        num_failed = perform_all(runs, options.output, executor, progress=not options.quiet)
     print(write_report(options.output, data))
     print(f"Results are in {options.output}.")
+    if num_failed:
+        raise ValueError(f"{num_failed} studies failed. Their records hold the tracebacks.")
+
+
+def _seeds(words: list[str]) -> list[int]:
+    seeds: list[int] = []
+    for word in words:
+        match = re.fullmatch(r"(\d+)(?:-(\d+))?", word)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise ValueError(f"--seeds takes numbers and ranges such as 10-19, not {word!r}.")
+        first, last = int(match[1]), int(match[2] or match[1])
+        as_count(last + 1 - first, "the length of a range in --seeds", _MAX_RUNS)
+        seeds += range(first, last + 1)
+    return list(dict.fromkeys(seeds))
+
+
+def _replays(options: argparse.Namespace, data: Path | None) -> list[Run]:
+    replays = [Replay.of(path, options.stages, data) for path in record_paths(options.replay)]
+    seeds = _seeds(options.seeds) if options.seeds else [replay.run for replay in replays]
+    chosen = [replay for replay in replays if replay.run in seeds and replay.stages]
+    if not chosen:
+        raise ValueError(f"{options.replay} holds no scored study with these seeds.")
+    return sorted(chosen, key=lambda replay: replay.run)
+
+
+def _new_runs(options: argparse.Namespace, data: Path | None) -> list[Run]:
+    if options.stages:
+        raise ValueError("--stages needs --replay.")
+    seeds = _seeds(options.seeds or [f"1-{as_count(options.runs, '--runs', _MAX_RUNS)}"])
+    runs = []
+    for problem in dict.fromkeys(own for name in options.problems for own in expand(name)):
+        loaded = load_problem(problem, data)
+        source = loaded if isinstance(loaded, type) else case_of(loaded)
+        batch_size = source.batch_size if options.batch_size is None else options.batch_size
+        batch_size = as_count(batch_size, "--batch-size", MAX_BATCH)
+        if isinstance(source, FunctionCase):
+            highest_safe(source.problem)  # refuses a problem that cannot be scored
+            methods, scored = list(METHODS)[:6], _scored_steps(options, problem, source)
+        elif options.steps or options.stride or options.shares or options.budget:
+            raise ValueError(
+                f"{problem} has its own budget and stages: "
+                "leave out --steps, --stride, --shares and --budget."
+            )
+        else:
+            methods, scored = list(METHODS)[:1], ()
+        if data is not None and problem in CASES:
+            published.initial_design(data, problem, max(seeds))
+        counts_all = bool(options.shares) or not scored
+        runs += [
+            Run(problem, method, family, batch_size, seed, scored, counts_all, data)
+            for seed, method, family in product(seeds, options.methods or methods, options.family)
+        ]
+    return runs
+
+
+def _scored_steps(options: argparse.Namespace, problem: str, case: FunctionCase) -> tuple[int, ...]:
+    default = CASES[problem].steps if problem in CASES else _DEFAULT_STEPS
+    steps = default if options.steps is None else options.steps
+    steps = as_count(steps, "--steps", MAX_OBSERVATIONS - 500)
+    stride = as_count(-(-steps // 6) if options.stride is None else options.stride, "--stride")
+    if not options.shares:
+        return (*range(0, steps, stride), steps)
+    budget = options.budget or case.budget or 10 * case.problem.dim + steps
+    totals = sorted({round(share * budget) for share in options.shares})
+    return (0, *(as_count(total, "--shares", MAX_OBSERVATIONS, least=2) for total in totals))
 
 
 @contextmanager

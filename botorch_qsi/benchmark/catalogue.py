@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from botorch_qsi import acquisition, test_functions
+from botorch_qsi.benchmark.case import Case
+from botorch_qsi.benchmark.function_case import case_of
 from botorch_qsi.test_functions import QSITestProblem
 
 
-class Case(NamedTuple):
+class PaperCase(NamedTuple):
     """One of the paper's cases, with the name, steps and stride of the authors' files."""
 
     function: type[QSITestProblem]
@@ -28,10 +30,10 @@ class Method(NamedTuple):
 
 
 CASES = {
-    "f1": Case(test_functions.ModifiedBranin, "branin_mod", 30, 1),
-    "f2": Case(test_functions.DoubleCamel, "double_camel", 300, 5),
-    "f3": Case(test_functions.Hartmann4, "hart4", 100, 2),
-    "volcano": Case(test_functions.Volcano, "volcano", 150, 5),
+    "f1": PaperCase(test_functions.ModifiedBranin, "branin_mod", 30, 1),
+    "f2": PaperCase(test_functions.DoubleCamel, "double_camel", 300, 5),
+    "f3": PaperCase(test_functions.Hartmann4, "hart4", 100, 2),
+    "volcano": PaperCase(test_functions.Volcano, "volcano", 150, 5),
 }
 METHODS = {
     "qsi-sur": Method(acquisition.QSISUR, "QSI_m"),
@@ -68,16 +70,25 @@ def expand(name: str) -> list[str]:
 
 
 @cache
-def load_problem(name: str, data: Path | None) -> QSITestProblem:
-    """One of `CASES`, or `file.py:Name` for a `QSITestProblem` in a Python file."""
+def load_problem(name: str, data: Path | None) -> QSITestProblem | type[Case]:
+    """One of `CASES`, or `file.py:Name` for a `QSITestProblem` or a `Case` in a Python file."""
     if name == "volcano" and data is not None:
-        return test_functions.Volcano(data / "testcases" / "volcano-case" / "data_nonoise.csv")
+        measurements = data / "testcases" / "volcano-case" / "data_nonoise.csv"
+        return test_functions.Volcano(measurements)
     if name in CASES:
         return CASES[name].function()  # type: ignore[call-arg]
     file, _, attribute = name.rpartition(":")
     if not Path(file).is_file():
         raise ValueError(f"Unknown problem {name!r}: use {', '.join(CASES)} or file.py:Name.")
-    function = _run(file).get(attribute, object)()
-    if not isinstance(function, QSITestProblem):
-        raise ValueError(f"{file} has no QSITestProblem called {attribute}.")
+    kind = _run(file).get(attribute, object)
+    if isinstance(kind, type) and issubclass(kind, Case):
+        return kind
+    if not isinstance(function := kind(), QSITestProblem):
+        raise ValueError(f"{file} has no QSITestProblem or Case called {attribute}.")
     return function
+
+
+def load_case(name: str, data: Path | None, seed: int) -> Case:
+    """The case that a study with this seed runs on."""
+    source = load_problem(name, data)
+    return case_of(source) if isinstance(source, QSITestProblem) else source.for_seed(seed)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from botorch_qsi.benchmark.curves import LEVELS, Curves
-from botorch_qsi.benchmark.scoring import NUM_DESIGNS, STATED_LEVELS
+from botorch_qsi.benchmark.function_case import NUM_DESIGNS, FunctionCase
 from botorch_qsi.plot.style import MARKERS, PALETTE, Figure, plain
 
 
@@ -47,10 +47,11 @@ def save_calibration(path: Path, rows: list[dict[str, Any]]) -> None:
     """The stated level of the intervals against the share that cover, for each problem and all."""
     figure = Figure(figsize=(6.5, 4.6), layout="constrained")
     ax, problems = figure.subplots(), sorted({row["problem"] for row in rows})
+    levels = FunctionCase.credible_levels
     ax.plot([40, 100], [40, 100], color="grey", linestyle=":", label="honest")
     for i, name in enumerate([*problems, None]):
         own = [row for row in rows if name in (row["problem"], None)]
-        shares = [100 * np.mean([row[f"cover_{n}"] for row in own]) for n in STATED_LEVELS]
+        shares = [100 * np.mean([row[f"cover_{n}"] for row in own]) for n in levels]
         style: dict[str, Any] = {
             "color": PALETTE[i % 6],
             "marker": MARKERS[i % 7],
@@ -58,7 +59,7 @@ def save_calibration(path: Path, rows: list[dict[str, Any]]) -> None:
             "ms": 3,
         }
         style = style if name else {"color": "black", "lw": 2.5}
-        ax.plot(STATED_LEVELS, shares, label=plain(name or "all"), **style)
+        ax.plot(levels, shares, label=plain(name or "all"), **style)
     ax.set(xlabel="stated level of the interval for τ (%)", ylabel="intervals that cover (%)")
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=90)

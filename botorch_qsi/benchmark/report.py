@@ -2,28 +2,64 @@
 
 from __future__ import annotations
 
-import csv
 import importlib.util
-import io
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import METHODS
 from botorch_qsi.benchmark.curves import LEVELS, Curves, Series
-from botorch_qsi.benchmark.run import read_run
+from botorch_qsi.benchmark.records import Record, answers, read_records
+from botorch_qsi.benchmark.scorecard import comparison, scorecard
 from botorch_qsi.utils.text import write_atomically
 
 
 def write_report(folder: Path, data: Path | None) -> str:
-    """Write results.csv, summary.csv, summary.md and the plots; return the summary table."""
+    """Write results.csv, summary.md and any curves of the error; return the summary."""
+    records = read_records(folder)
+    scored = [record for record in records if record["scores"]]
+    staged = [record for record in scored if record.get("own_stages")]
+    text = _scorecards(staged) if staged else ""
+    if by_steps := [record for record in scored if not record.get("own_stages")]:
+        text += _curves(folder, by_steps, data)
+    for record in records:
+        if "exception" in record:
+            cause = record["exception"].strip().splitlines()[-1]
+            text += f"\n{record['problem']} with seed {record['run']} failed: {cause}\n"
+    write_atomically(folder / "results.csv", answers(scored).to_csv(index=False))
+    write_atomically(folder / "summary.md", text)
+    return text
+
+
+def compare(old: Path, new: Path) -> str:
+    """The scorecards of two folders side by side, and the ratios of their errors."""
+    sides = [answers([r for r in read_records(f) if r.get("own_stages")]) for f in (old, new)]
+    if any(side.empty for side in sides):
+        raise ValueError("--compare needs two folders of studies scored at their own stages.")
+    return "\n".join(map(_frame, comparison(*sides)))
+
+
+def _scorecards(records: list[Record]) -> str:
+    text = ""
+    for key, rows in answers(records).groupby(["method", "family", "batch_size"]):
+        text += "{}, family {}, batch size {}\n\n".format(*key)
+        text += "".join(_frame(scorecard(rows, by)) + "\n" for by in ("stage", "group"))
+    return text
+
+
+def _frame(frame: pd.DataFrame) -> str:
+    return _table(frame.reset_index(names="").to_dict("records"))
+
+
+def _curves(folder: Path, records: list[Record], data: Path | None) -> str:
+    """Write summary.csv and the plots; return the summary table."""
     rows: list[dict[str, Any]] = []
     ours: Curves = defaultdict(lambda: defaultdict(list))
     theirs: Curves = {}
-    records = map(read_run, (folder / "runs").glob("*.json"))
     for record in sorted(records, key=_order):
         series = Series(*(record[field] for field in Series._fields))
         if series not in theirs:
@@ -43,9 +79,7 @@ def write_report(folder: Path, data: Path | None) -> str:
     table = _table(list({tuple(row[f] for f in Series._fields): row for row in summary}.values()))
     checked = [row for row in rows if "cover_90" in row]
     table += _calibration(checked)
-    write_atomically(folder / "results.csv", _csv(rows))
-    write_atomically(folder / "summary.csv", _csv(summary))
-    write_atomically(folder / "summary.md", table)
+    write_atomically(folder / "summary.csv", pd.DataFrame(summary).to_csv(index=False))
     if importlib.util.find_spec("matplotlib"):
         from botorch_qsi.benchmark.convergence import save_calibration, save_plots
 
@@ -91,16 +125,6 @@ def _calibration(rows: list[dict[str, Any]]) -> str:
         means = {name: float(np.mean(values)) for name, values in shares.items()}
         table.append(dict(zip(Series._fields, key, strict=False)) | means)
     return "\nCalibration:\n\n" + _table(table)
-
-
-def _csv(rows: list[dict[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list({key: 0 for row in rows for key in row}), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
 
 
 def _table(rows: list[dict[str, Any]]) -> str:

@@ -1,14 +1,15 @@
-"""Run and score single benchmark runs, and keep each on disk."""
+"""Run and score single studies, or score their stored runs again, and keep each on disk."""
 
 from __future__ import annotations
 
 import json
 import time
+import traceback
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor, as_completed
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,15 +17,25 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from botorch_qsi.benchmark import published
-from botorch_qsi.benchmark.catalogue import CASES, METHODS, load_problem
-from botorch_qsi.benchmark.scoring import calibration, score
+from botorch_qsi.benchmark.case import Case
+from botorch_qsi.benchmark.catalogue import CASES, METHODS, load_case
+from botorch_qsi.benchmark.function_case import FunctionCase
+from botorch_qsi.benchmark.measures import measure
+from botorch_qsi.benchmark.records import Record, read_record
+from botorch_qsi.benchmark.scoring import score
 from botorch_qsi.study import Study
 from botorch_qsi.utils.text import write_atomically
 
 
 @dataclass(frozen=True)
 class Run:
-    """One method on one problem from one initial design. `run`, from 1, is also the seed."""
+    """One method on one problem with one seed, `run`.
+
+    Attributes:
+        scored_steps: Empty for the case's own stages.
+        counts_all: Whether steps count the initial design too. Step 0 is then its end.
+        data: The folder of the paper's data, if any.
+    """
 
     problem: str
     method: str
@@ -32,7 +43,7 @@ class Run:
     batch_size: int
     run: int
     scored_steps: tuple[int, ...]
-    counts_all: bool  # whether steps count the start too; 0 is then the start's end
+    counts_all: bool
     data: Path | None
 
     @property
@@ -48,92 +59,177 @@ class Run:
         return folder / "runs" / name
 
     def is_saved(self, folder: Path) -> bool:
-        """Whether the folder holds all that this run would give."""
-        if not self.path(folder).exists():
+        """Whether the folder holds all that this run would give. One that failed is run again."""
+        path = self.path(folder)
+        if not path.exists():
             return False
-        saved = read_run(self.path(folder))
+        saved = read_record(path)
         if saved["published_design"] != self.uses_published:
             raise ValueError(
-                f"{self.path(folder)} was run {'without' if self.uses_published else 'with'} "
+                f"{path} was run {'without' if self.uses_published else 'with'} "
                 "QSI_PAPER_DATA, so it cannot be mixed with this run. Choose another --output."
             )
-        if saved.get("counts_all", False) != self.counts_all:
-            raise ValueError(
-                f"{self.path(folder)} counts its runs otherwise. Choose another --output."
-            )
-        scored = {row["step"] for row in saved["scores"] if "cover_90" in row}
-        return scored >= set(self.scored_steps)
+        if saved.get("replayed", False) != isinstance(self, Replay):
+            raise ValueError(f"{path}: replays and new studies need an --output each.")
+        counting = saved.get("counts_all", False), saved.get("own_stages", False)
+        if counting != (self.counts_all, not self.scored_steps):
+            raise ValueError(f"{path} counts its runs otherwise. Choose another --output.")
+        return not saved.get("exception") and self._is_scored(saved["scores"])
 
+    def _is_scored(self, rows: list[Record]) -> bool:
+        return {row["step"] for row in rows if "cover_90" in row} >= set(self.scored_steps)
 
-def read_run(path: Path) -> dict[str, Any]:
-    try:
-        record: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Delete it to run it again.") from None
-    return record
+    def perform(self) -> Record:
+        """Carry out the study. An exception ends it, and is kept in its record."""
+        record: Record = {
+            "problem": self.label,
+            "source": self.problem,
+            "method": self.method,
+            "family": self.family,
+            "batch_size": self.batch_size,
+            "run": self.run,
+            "published_design": self.uses_published,
+            "counts_all": self.counts_all,
+            "own_stages": not self.scored_steps,
+            "replayed": isinstance(self, Replay),
+            "scores": [],
+        }
+        try:
+            case = load_case(self.problem, self.data, self.run)
+            record |= {"group": case.group or self.label, "description": case.description}
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                for study, stage in self._stages(case, record):
+                    record["scores"].append(stage | self._score(study, case))
+        except Exception:
+            record["exception"] = traceback.format_exc()
+        return record
 
+    def _study(self, case: Case, num_initial: int | None) -> Study:
+        return Study(
+            case.problem,
+            seed=self.run,
+            acquisition=METHODS[self.method].acquisition,
+            family=self.family,
+            noisy=case.noisy,
+            num_initial=num_initial,
+        )
 
-def perform(run: Run) -> dict[str, Any]:
-    """Carry out one run, and return its record."""
-    function, rng = load_problem(run.problem, run.data), np.random.default_rng(run.run)
-    problem, noise = function.problem, torch.as_tensor(function.noise_std or 0.0)
-    X = problem.bounds[:0]
-    if run.data is not None and run.uses_published:
-        X = torch.from_numpy(published.initial_design(run.data, run.problem, run.run))
-    study = Study(
-        problem,
-        seed=run.run,
-        acquisition=METHODS[run.method].acquisition,
-        family=run.family,
-        noisy=bool(noise.any()),
-        num_initial=None if run.counts_all else len(X) or 10 * problem.dim,
-    )
+    def _stages(self, case: Case, record: Record) -> Iterator[tuple[Study, Record]]:
+        """The study at each stage. Its runs go into the record as they are made."""
+        rng, simulator_seconds = np.random.default_rng(self.run), 0.0
+        record |= {"X": [], "Y": []}
 
-    def evaluate(points: Tensor) -> None:
-        Y = function.evaluate_true(points)
-        study.tell(points, Y + noise * torch.from_numpy(rng.standard_normal(Y.shape)))
+        def simulate(X: Tensor) -> Tensor:
+            nonlocal simulator_seconds
+            started = time.process_time()
+            Y = case.simulate(X, rng)
+            simulator_seconds += time.process_time() - started
+            record["X"] += X.tolist()
+            record["Y"] += Y.reshape(len(X), -1).tolist()
+            return Y
 
-    if len(X):
-        evaluate(X)
-    # Random points need no model, so there is no call to refit between scores.
-    batch_size = 100 if run.method == "random" else run.batch_size
-    scores, seconds = [], 0.0
-    for step in run.scored_steps:
-        start = time.perf_counter()
-        total = (step or study.num_initial) if run.counts_all else study.num_initial + step
-        while (left := total - study.num_evaluations) > 0:
-            evaluate(study.ask(min(max(batch_size, study.num_initial - total + left), left)))
-        seconds += time.perf_counter() - start
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            row = calibration(estimate := study.estimate(), function)
-            error = score(estimate, function) if run.problem in CASES else row["fine_error"]
-        scores.append({
-            "step": step,
+        if self.data is not None and self.uses_published:
+            X = torch.from_numpy(published.initial_design(self.data, self.problem, self.run))
+            study = self._study(case, len(X))
+            study.tell(X, simulate(X))
+        else:
+            study = self._study(case, None if self.counts_all else 10 * case.problem.dim)
+        record["num_initial"] = study.num_initial
+        # Random points need no model, so there is no call to refit between scores.
+        batch_size = 100 if self.method == "random" else self.batch_size
+        seconds, cpu_seconds = 0.0, 0.0
+        for stage, step, total in self._schedule(case, study.num_initial):
+            started, cpu_started = time.perf_counter(), time.process_time()
+            case.advance(study, simulate, total, batch_size)
+            _ = study.model  # the refit, which the scores and the next `ask` reuse
+            seconds += time.perf_counter() - started
+            cpu_seconds += time.process_time() - cpu_started
+            times = {
+                "seconds": round(seconds, 3),
+                "cpu_seconds": round(cpu_seconds - simulator_seconds, 3),
+            }
+            yield study, {"stage": stage, "step": step, **times}
+
+    def _schedule(self, case: Case, num_initial: int) -> list[tuple[str, int, int]]:
+        """Each stage's name, its step, and the budget that is spent by then."""
+        if not self.scored_steps:
+            return [(name, total, total) for name, total in case.stages(num_initial).items()]
+        if self.counts_all:
+            return [(str(step), step, step or num_initial) for step in self.scored_steps]
+        return [(str(step), step, num_initial + step) for step in self.scored_steps]
+
+    def _score(self, study: Study, case: Case) -> Record:
+        case.truth()  # computed on first use, which is no part of the scoring time
+        started, estimate = time.process_time(), study.estimate()
+        scores = measure(estimate, case, study.train_X)
+        error = scores["fine_error"]
+        if isinstance(case, FunctionCase) and self.problem in CASES:
+            error = score(estimate, case.function)
+        return {
             "total": study.num_evaluations,
+            "spent": study.spent,
             "error": error,
-            **row,
-            "seconds": round(seconds, 3),
+            **scores,
+            "scoring_seconds": round(time.process_time() - started, 3),
             "model": study.model.describe(),
-        })  # fmt: skip
-    settings = {key: asdict(run)[key] for key in ("method", "family", "batch_size", "run")}
-    design = {"published_design": run.uses_published, "counts_all": run.counts_all}
-    return {
-        "problem": run.label,
-        **settings,
-        "scores": scores,
-        **design,
-        "X": study.train_X.tolist(),
-    }
+        }
 
 
-def perform_on_one_thread(run: Run) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Replay(Run):
+    """A stored study's runs, fitted afresh and scored at some of its `stages`."""
+
+    stored: Path
+    stages: tuple[str, ...]
+
+    @classmethod
+    def of(cls, path: Path, stages: list[str] | None, data: Path | None) -> Replay:
+        """The replay of the record at `path`; of all its stages by default."""
+        record = read_record(path)
+        if "source" not in record:
+            raise ValueError(f"{path} holds no results of runs, so it cannot be replayed.")
+        rows = [row for row in record["scores"] if stages is None or row["stage"] in stages]
+        if record["scores"] and not rows:
+            known = ", ".join(row["stage"] for row in record["scores"])
+            raise ValueError(f"{path} has none of the stages {stages}, only {known}.")
+        return cls(
+            *(record[key] for key in ("source", "method", "family", "batch_size", "run")),
+            scored_steps=() if record["own_stages"] else tuple(row["step"] for row in rows),
+            counts_all=record["counts_all"],
+            data=data,
+            stored=path,
+            stages=tuple(row["stage"] for row in rows),
+        )
+
+    def _is_scored(self, rows: list[Record]) -> bool:
+        return {row["stage"] for row in rows} >= set(self.stages)
+
+    def _stages(self, case: Case, record: Record) -> Iterator[tuple[Study, Record]]:
+        stored = read_record(self.stored)
+        if stored.get("description", case.description) != case.description:
+            raise ValueError(f"{self.stored} is of another problem: {stored['description']}.")
+        record |= {key: stored[key] for key in ("X", "Y", "num_initial") if key in stored}
+        for row in stored["scores"]:
+            if row["stage"] in self.stages:
+                started, cpu_started = time.perf_counter(), time.process_time()
+                study = self._study(case, stored["num_initial"])
+                study.tell(stored["X"][: row["total"]], stored["Y"][: row["total"]])
+                _ = study.model
+                times = {
+                    "seconds": round(time.perf_counter() - started, 3),
+                    "cpu_seconds": round(time.process_time() - cpu_started, 3),
+                }
+                yield study, {"stage": row["stage"], "step": row["step"], **times}
+
+
+def perform_on_one_thread(run: Run) -> Record:
     """For a worker process, which shares the machine with others."""
     torch.set_num_threads(1)
-    return perform(run)
+    return run.perform()
 
 
-def perform_all(runs: list[Run], folder: Path, executor: Executor | None, progress: bool) -> None:
-    """Carry out the runs that the folder lacks, saving each as it ends."""
+def perform_all(runs: list[Run], folder: Path, executor: Executor | None, progress: bool) -> int:
+    """Carry out the runs that the folder lacks, saving each as it ends. Return how many failed."""
     missing = [run for run in runs if not run.is_saved(folder)]
     (folder / "runs").mkdir(parents=True, exist_ok=True)
     futures = (
@@ -142,14 +238,16 @@ def perform_all(runs: list[Run], folder: Path, executor: Executor | None, progre
     results = (
         ((futures[future], future.result()) for future in as_completed(futures))
         if executor
-        else ((run, perform(run)) for run in missing)
+        else ((run, run.perform()) for run in missing if not run.is_saved(folder))
     )
+    done, num_failed = len(runs) - len(missing), 0
     try:
-        done = len(runs) - len(missing)
         for run, record in tqdm(
             results, total=len(runs), initial=done, unit="run", disable=not progress
         ):
             write_atomically(run.path(folder), json.dumps(record))
+            num_failed += "exception" in record
     finally:
         for future in futures:
             future.cancel()
+    return num_failed

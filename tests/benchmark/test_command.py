@@ -1,12 +1,11 @@
 import csv
 import json
-from functools import cache, partial
 
 import pytest
 import torch
 
 from botorch_qsi import QuantileSetEstimate
-from botorch_qsi.benchmark import scoring
+from botorch_qsi.benchmark import function_case
 from botorch_qsi.benchmark.scoring import score
 from botorch_qsi.cli import main
 
@@ -22,10 +21,10 @@ def in_scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def few_designs(monkeypatch):
     """Scores on an eighth of the designs, for tests of what is done with the scores."""
-    monkeypatch.setattr(scoring, "NUM_DESIGNS", 512)
-    monkeypatch.setattr(scoring, "DesignSample", partial(scoring.DesignSample, size=512))
-    for name in ("_coarse_truth", "fine_truth"):
-        monkeypatch.setattr(scoring, name, cache(getattr(scoring, name).__wrapped__))
+    monkeypatch.setattr(function_case, "NUM_DESIGNS", 512)
+    function_case.case_of.cache_clear()
+    yield
+    function_case.case_of.cache_clear()
 
 
 def table(path):

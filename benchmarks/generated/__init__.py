@@ -1,0 +1,1 @@
+"""Benchmark problems drawn from a seed, so that nobody chooses them."""
