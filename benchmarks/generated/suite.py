@@ -29,6 +29,7 @@ class Generated(Case):
     """A generated problem. Each seed gives another one."""
 
     num_nearest = 32
+    calls_expected_error = False
 
     def __init__(self, draw: Draw) -> None:
         self.draw, self.group = draw, draw.family

@@ -22,6 +22,8 @@ class Case(ABC):
         noisy: Whether the study should estimate a noise.
         num_nearest: The number of designs nearest the boundary, at which coverage is scored.
         credible_levels: The levels of the intervals that are scored, in per cent.
+        calls_expected_error: If false, the expected error is taken from π at the scored designs.
+            That is the same quantity, and saves the estimate's own integral over the design box.
         group: The summary's row for this case; by default, the case's name.
         description: Kept with the runs.
     """
@@ -32,6 +34,7 @@ class Case(ABC):
     noisy = False
     num_nearest = 100
     credible_levels: tuple[int, ...] = (90,)
+    calls_expected_error = True
     group = ""
     description = ""
 

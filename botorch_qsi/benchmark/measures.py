@@ -49,11 +49,16 @@ def _score_set(estimate: QuantileSetEstimate, case: Case) -> dict[str, Any]:
     tau, alpha = true_tau.numpy(), highest_safe(case.problem)
     is_safe, near = tau <= alpha, nearest(tau, alpha, case.num_nearest)
     is_admitted = estimate.contains(x, confidence=CONFIDENCE).numpy()
+    is_inside = estimate.contains(x, estimator="mean").numpy()
+    if case.calls_expected_error:
+        expected_error = estimate.expected_error()
+    else:
+        expected_error = float(abs(is_inside - estimate.membership_probability(x).numpy()).mean())
     scores = {
         "designs": len(x),
-        "fine_error": _share(estimate.contains(x, estimator="mean").numpy() != is_safe),
+        "fine_error": _share(is_inside != is_safe),
         "bayes_error": _share(estimate.contains(x, estimator="bayes").numpy() != is_safe),
-        "expected_error": estimate.expected_error(),
+        "expected_error": expected_error,
         "safe_admitted": _share(is_admitted[is_safe]),
         "unsafe_admitted": _share(is_admitted[near][~is_safe[near]]),
         "num_unsafe_admitted": int(is_admitted[~is_safe].sum()),
