@@ -52,15 +52,17 @@ def best_design(tau: TauPosterior, objective: Objective, confidence: float) -> C
             level = search[Column.CAUTIOUS][rows[choice.finalist]].item()
             if promised is not None and abs(choice.cost - promised) < _ON_LEVEL * abs(promised):
                 break
-    # Only the law itself may vouch for a design. If it will not, it chooses afresh.
+    # Only the full integral may accept a design.
     for choice in sorted(found, key=lambda choice: choice.cost):
         if (membership := Membership(tau, choice.x[None]).probability().item()) >= confidence:
             return assess(tau, choice.x, choice.cost, membership)
-    x = search.population.x[rows]
+    # Margins can rank designs wrongly, so the safest ones are tried as well before giving up.
+    x = torch.cat([search.population.x[rows], _safest_finalists(tau, objective)])
+    x = x[objective(x)[0].argsort(stable=True)]
     if choice := _cheapest(tau, objective, x, confidence):
         return assess(tau, choice.x, choice.cost)
     probabilities = Membership(tau, x).probability()
-    nearest = len(x) - 1 - int(probabilities.flip(0).argmax())  # of ties, the most margin
+    nearest = len(x) - 1 - int(probabilities.flip(0).argmax())  # of ties, the most expensive
     raise ValueError(
         f"No design is in the set with `confidence` = {confidence}. The nearest is "
         f"{in_words(tau.problem, x[nearest])}, with π = {probabilities[nearest]:.2f}. "
@@ -141,15 +143,20 @@ def possible_saving(tau: TauPosterior, objective: Objective) -> float:
     return (sure - possible) / max(abs(sure), 1e-300)
 
 
-def safest_design(tau: TauPosterior, objective: Objective) -> ChosenDesign:
-    """The design of least E[τ] over alpha, at its worst requirement. Ties go to more margin."""
+def _safest_finalists(tau: TauPosterior, objective: Objective) -> Tensor:
+    """Allowed designs in order of their margins, from the safest to ever less safe ones."""
     space, rng = tau.problem.space, np.random.default_rng([tau.seed, 4])
     search = DesignSearch(tau.integrators, objective, rng, size=128)
     search.close_in_on_safest()
     leader = space.levels_of(search.ranked_by_safety()[:1])
     corners = torch.cat([_onto_bounds(leader, reach) for reach in (0.003, 0.01, 0.03, 0.1)])
     x = search.ranked_by_safety(space.designs_at(corners))
-    x = x[_ranks(len(x), 2 * _NUM_FINALISTS).clamp_max(len(x) - 1).unique()]
+    return x[_ranks(len(x), 2 * _NUM_FINALISTS).clamp_max(len(x) - 1).unique()]
+
+
+def safest_design(tau: TauPosterior, objective: Objective) -> ChosenDesign:
+    """The design of least E[τ] over alpha, at its worst requirement. Ties go to more margin."""
+    x = _safest_finalists(tau, objective)
     means, worst = (tau.mean(x) / tau.alphas).max(-1)
     least, most = means.min().item(), 1 / tau.alphas[worst[means.argmin()]].item()
     is_tied = means <= least + _TIE * min(least, most - least) + 1e-5

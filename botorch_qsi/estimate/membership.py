@@ -1,7 +1,7 @@
 """Which of some designs are in Γ, with π(x) = P(every τ(x) <= its alpha | data).
 
-Each answer is computed only where a cheaper one leaves doubt: first quick margins, then a rule
-for S, and last sample paths.
+Quick margins may rule a design out, but never in. Every other design gets its integral over S, and
+sample paths if that leaves its classification uncertain.
 """
 
 from __future__ import annotations
@@ -30,26 +30,22 @@ class Membership:
         margins: Their quick margins.
         is_inside: Whether each E[τ] is at most its alpha: the default estimate of Γ.
         distances: By how many standard deviations each is outside Γ, at the least.
-        gaps_in_errors: By how many of its sum's errors each nearest τ is from its alpha.
     """
 
     def __init__(self, tau: TauPosterior, x: Tensor, margins: JointMargins | None = None) -> None:
         self._tau, self.x = tau, x
         self.margins = margins = tau.margins(x) if margins is None else margins
         is_allowed = tau.problem.space.constraint(x) <= 0
-        self.is_inside = (margins.excess() <= 0) & is_allowed
-        self.distances = torch.where(self.is_inside, -torch.inf, torch.inf).double()
+        self.is_inside = torch.zeros_like(is_allowed)
+        self.distances = x.new_full((len(x),), torch.inf)
         reach = reach_of(tau)
-        undecided = margins.is_undecided(reach) & is_allowed
-        self.gaps_in_errors = self.distances.abs()
-        self._rule_rows = undecided.cumsum(0) - 1
-        if undecided.any():
-            self._rules = tau.quadrature(x[undecided], margins[undecided], is_precise=False)
-            means, distances = tau.means_and_distances(x[undecided], self._rules)
-            errors = torch.stack([rule.errors for rule in self._rules], dim=-1).clamp_min(1e-300)
-            self.gaps_in_errors[undecided] = ((means - tau.alphas).abs() / errors).amin(-1)
-            self.distances[undecided] = distances.amax(-1)
-            self.is_inside[undecided] = (means <= tau.alphas).all(-1)
+        rows = (margins.excess(-reach, -1) <= 0) & is_allowed
+        self._rule_rows = rows.cumsum(0) - 1
+        if rows.any():
+            self._rules = tau.quadrature(x[rows], margins[rows], is_precise=False)
+            means, distances = tau.means_and_distances(x[rows], self._rules)
+            self.distances[rows] = distances.amax(-1)
+            self.is_inside[rows] = (means <= tau.alphas).all(-1)
         self._probabilities = (self.distances <= 0).double()  # NaN where paths are still to run
         self._probabilities[self.distances.abs() < reach] = torch.nan
 

@@ -6,6 +6,7 @@ The expected error of an estimate Γ̂ is the volume on which it is wrong: ∫ |
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,20 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qsi.estimate.membership import Membership
-from botorch_qsi.estimate.stand_ins import stand_ins
+from botorch_qsi.estimate.membership import Membership, reach_of
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.integration.grid import IntegrationGrid
 from botorch_qsi.integration.over_designs.objective import Objective
 from botorch_qsi.integration.over_designs.population import Population
 from botorch_qsi.integration.over_designs.screening import rough_misclassification
-from botorch_qsi.integration.over_designs.search import Column, DesignSearch, every_design
+from botorch_qsi.integration.over_designs.search import (
+    OPTIMISM,
+    Column,
+    DesignSearch,
+    every_design,
+)
+from botorch_qsi.integration.over_uncertain.integrator import merge
+from botorch_qsi.integration.over_uncertain.margins import JointMargins
 from botorch_qsi.integration.over_uncertain.requirements import integrator_for
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
@@ -29,6 +36,9 @@ from botorch_qsi.utils.points import subsample
 _SMALL_SET = 0.025  # of the box: about 100 Sobol' designs, which give a volume to a few per cent
 _NUM_ON_PATHS = 192  # designs whose π gives the expected error, to about a tenth of itself
 _NUM_ROUGH = 384  # designs behind a rough answer
+_NUM_STRATA = 192  # of the designs that may be safe. One design of each is classified
+_SORTING_SIZE, _SORTING_ERROR = 128, 0.1  # values of S that sort them; its error, over the spread
+_TOLERANCE = 0.025  # of alpha: the error of an integral that only counts in a volume
 
 
 class DesignSample:
@@ -80,8 +90,30 @@ class DesignSample:
     def _take(self, x: Tensor, weights: Tensor) -> None:
         self.x, self.weights, self.margins = x, weights, self._tau.margins(x)
         self._membership: Membership | None = None
-        cheap = None if self._is_listed else stand_ins(self._tau, x, self.margins, weights)
-        self._summed = cheap or (self.membership, weights)
+        is_candidate = self.margins.excess(-reach_of(self._tau), -1) <= 0
+        if self._is_listed or is_candidate.sum() <= _NUM_STRATA:
+            self._summed = self.membership, weights
+            return
+        rows, shares = self._stratified(is_candidate.nonzero()[:, 0])
+        tau = replace(self._tau, tolerance=_TOLERANCE)
+        self._summed = Membership(tau, x[rows], self.margins[rows]), shares
+
+    def _stratified(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """One of these rows for each stratum of similar margins, and the strata's weights.
+
+        The strata are finest near the boundary of Γ. Margins only sort the designs: a poor order
+        adds noise to a volume, but classifies no design.
+        """
+        parts = []
+        for integrator, quick in zip(self._tau.integrators, self.margins[rows].parts, strict=True):
+            part = integrator.refine(self.x[rows], quick, OPTIMISM, _SORTING_SIZE)
+            deviations = part.deviations.hypot(_SORTING_ERROR * part.spreads)
+            parts.append(replace(part, deviations=deviations))
+        distances = JointMargins(parts).distance().clamp(-1e12, 1e12)
+        kept, weights = merge(
+            rows[None, :, None], self.weights[None, rows], distances[None], _NUM_STRATA
+        )
+        return kept[weights > 0][:, 0], weights[weights > 0]
 
     @property
     def membership(self) -> Membership:
@@ -117,11 +149,12 @@ class DesignSample:
         )
         errors = (membership.probability(rows) - inside[rows].double()).abs()
         error = float(errors @ (weights[rows] / inclusion))
-        if self._is_listed or inside.all() or not inside.any():
+        is_whole = inside.all() and weights.sum().isclose(self.weights.sum())
+        if self._is_listed or is_whole or not inside.any():
             return error
         # An undecided band may be too thin for any of the designs to fall in it. It may then still
         # hold a tenth of one design's share.
-        return max(error, weights[inside].median().item() / 10)
+        return max(error, self.weights[self.weights > 0].median().item() / 10)
 
     def likeliest(self) -> tuple[Tensor, float]:
         """Of the designs seen, the one that is likeliest to be in Γ, and its π."""

@@ -20,7 +20,9 @@ from botorch_qsi.integration.over_uncertain.margins import JointMargins
 from botorch_qsi.utils.points import sobol
 
 _NUM_SPREAD, _FEW_SAFE = 1024, 16  # designs of the first sample; with fewer safe, particles follow
-_ROUGH_SIZE, _FINE_SIZE, _NUM_FINE = 128, 1024, 24  # values of S; the second, for so many designs
+# Values of S: for a design near the boundary, for every design of a box that is about to be
+# accepted, and for so many of its worst.
+_ROUGH_SIZE, _CHECK_SIZE, _FINE_SIZE, _NUM_FINE = 128, 256, 1024, 24
 _SUM_ERROR = 0.02  # of the spread over S: about the error of a quantile from the larger sample
 _HAIR = 1e-6  # a side that is nearer to a bound lies on it
 _BESIDE = 0.9  # the nearness to an anchor at a tenth of the set's extent
@@ -126,12 +128,17 @@ class Safeties:
             [replace(p, deviations=p.deviations.hypot(_SUM_ERROR * p.spreads)) for p in parts]
         )
 
-    def _refined(self, x: Tensor, margins: JointMargins, size: int) -> JointMargins:
-        reach, pairs = (
-            max(self.caution, 0) + 1,
-            zip(self._tau.integrators, margins.parts, strict=True),
-        )
-        return JointMargins([integrator.refine(x, part, reach, size) for integrator, part in pairs])
+    def _refined(self, x: Tensor, margins: JointMargins) -> JointMargins:
+        """The margins, from a small sample of S where the quick ones leave a design undecided."""
+        reach = max(self.caution, 0) + 1
+        pairs = zip(self._tau.integrators, margins.parts, strict=True)
+        return JointMargins([one.refine(x, part, reach, _ROUGH_SIZE) for one, part in pairs])
+
+    def _sampled(self, x: Tensor, margins: JointMargins, size: int) -> JointMargins:
+        """The margins from a sample of S at every design, whatever the quick ones say."""
+        every = torch.ones(len(x), dtype=torch.bool)
+        pairs = zip(self._tau.integrators, margins.parts, strict=True)
+        return JointMargins([one.sampled_margins(x, part, every, size) for one, part in pairs])
 
     def _measure(
         self, levels: np.ndarray, is_fine: bool = False
@@ -141,10 +148,10 @@ class Safeties:
             levels = np.vstack([self.anchor, levels[np.abs(levels - self.anchor).max(-1) > 1e-9]])
         x = self.designs(levels)
         quick = self._margins(x)
-        margins = self._refined(x, quick, _ROUGH_SIZE)
+        margins = self._sampled(x, quick, _CHECK_SIZE) if is_fine else self._refined(x, quick)
         if is_fine:
             rows = margins.distance().argsort(descending=True)[:_NUM_FINE]
-            fine = self._refined(x[rows], quick[rows], _FINE_SIZE)
+            fine = self._sampled(x[rows], quick[rows], _FINE_SIZE)
             for part, finer in zip(margins.parts, fine.parts, strict=True):
                 part[rows] = finer
         safeties = -margins.distance().clamp(-1e9, 1e9).numpy()

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -35,7 +36,7 @@ class LawWithScatter:
     """
 
     def __init__(self, law: Law, correlation: Tensor) -> None:
-        self._law, self._root = law, torch.linalg.cholesky(correlation)
+        self.of_s, self._root = law, torch.linalg.cholesky(correlation)
         self.marginals, self.categories = law.marginals, law.categories
         self.num_own = len(correlation)
         self.dim, self.num_scores = law.dim + self.num_own, law.num_scores + self.num_own
@@ -43,10 +44,35 @@ class LawWithScatter:
     def from_scores(self, scores: Tensor) -> Tensor:
         """`... x dim` values, from `... x num_scores` independent standard normal scores."""
         if not self.num_own:
-            return self._law.from_scores(scores)
-        of_s, own = scores.split([self._law.num_scores, self.num_own], dim=-1)
-        s = self._law.from_scores(of_s) if self._law.dim else of_s
+            return self.of_s.from_scores(scores)
+        of_s, own = scores.split([self.of_s.num_scores, self.num_own], dim=-1)
+        s = self.of_s.from_scores(of_s) if self.of_s.dim else of_s
         return torch.cat([s, own @ self._root.T], dim=-1)
+
+    def column_scores(self, s: Tensor) -> Tensor:
+        """As in `Law`, for `n` values of S alone. Their own scores are those of the median run."""
+        return torch.nn.functional.pad(self.of_s.column_scores(s), (0, self.num_own))
+
+    def at_column_scores(self, scores: Tensor) -> Tensor:
+        """`... x dim` values, from as many column scores."""
+        of_s, own = scores.split([self.of_s.dim, self.num_own], dim=-1)
+        return torch.cat([self.of_s.at_column_scores(of_s), own], dim=-1)
+
+    @cached_property
+    def column_correlation(self) -> Tensor:
+        return torch.block_diag(self.of_s.column_correlation, self._root @ self._root.T)
+
+    @cached_property
+    def score_directions(self) -> Tensor:
+        """`p x p` unit rows, which turn the independent scores into the correlated ones."""
+        identity = torch.eye(self.of_s.num_scores, dtype=torch.double)
+        return torch.block_diag(self.of_s.correlate(identity).T, self._root)
+
+    def independent_scores(self, column_scores: Tensor) -> Tensor:
+        """The `n x p` scores behind `n x dim` column scores. Scenarios go by their first column."""
+        of_s, own = column_scores.split([self.of_s.dim, self.num_own], dim=-1)
+        correlated = torch.cat([of_s[:, : self.of_s.num_scores], own], dim=-1)
+        return torch.linalg.solve(self.score_directions, correlated.T).T
 
     def nodes(self, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """`... x n_s` nodes of this law. If they hold only S, each gets a few scores."""
@@ -56,7 +82,7 @@ class LawWithScatter:
         s, weights = s.repeat_interleave(repeats, -2), weights.repeat_interleave(repeats, -1)
         normals = torch.special.ndtri(sobol(s.shape[-2], self.num_own, np.random.default_rng(0)))
         scores = (normals @ self._root.T).expand(*s.shape[:-1], -1)
-        return torch.cat([s[..., : self._law.dim], scores], dim=-1), weights / repeats
+        return torch.cat([s[..., : self.of_s.dim], scores], dim=-1), weights / repeats
 
     def listed(self, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """A weighted list of this law's values, from one of S."""

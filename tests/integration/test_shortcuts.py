@@ -7,7 +7,6 @@ from scipy import stats
 from torch.testing import assert_close
 
 from botorch_qsi import CriticalRegion, QSIProblem, QuantileSetEstimate, fit_surrogate, laws
-from botorch_qsi.estimate.stand_ins import stand_ins
 from botorch_qsi.integration.over_designs.nodes import Nodes
 from botorch_qsi.models.features.inputs import Scales
 
@@ -21,20 +20,16 @@ def bowl(slope):
     return QuantileSetEstimate(fit_surrogate(X, Y, problem), problem)
 
 
-def test_stand_ins_give_the_volume_unless_tau_lingers_at_alpha():
-    def verdicts(estimate):
-        tau, x = estimate.tau_posterior, estimate.problem.design_points(512)
-        return stand_ins(tau, x, tau.margins(x), x.new_full((512,), 1 / 512))
-
-    membership, weights = verdicts(bowl(12.0))
-    assert weights @ membership.is_inside.double() == pytest.approx(0.5, abs=0.01)
-    assert verdicts(bowl(0.5)) is None
+@pytest.mark.parametrize(("slope", "error"), [(12.0, 0.01), (0.5, 0.1)])
+def test_strata_of_designs_give_the_volume(slope, error):
+    """At the lower slope, τ changes by only a fifth over the whole box."""
+    assert bowl(slope).volume() == pytest.approx(0.5, abs=error)
 
 
 def test_the_drawn_weights_give_the_moments_of_the_law():
     sampler = bowl(1.0).tau_posterior.integrators[0].sampler
     centres = torch.from_numpy(np.random.default_rng(0).normal(0, 1.5, (2, 12, 3)))
-    scores, weights = sampler.unshared().draw_scores(centres, 8192)
+    scores, weights = sampler.draw_scores(centres, 8192)
     for power, moment in enumerate([1, 0, 1, 0, 3]):
         np.testing.assert_allclose(
             weights[:, None] @ scores**power, moment, atol=0.02 * (power + 1)

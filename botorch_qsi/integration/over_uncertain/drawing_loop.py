@@ -25,8 +25,8 @@ def draw_mixture(
     Args:
         start: The first design to serve.
         stop: One past the last.
-        normals: `p x m` standard normal scores. The designs take `size` in turn, and start over at
-            the end. Each component gets whole vectors.
+        normals: `p x size` standard normal scores, which the designs share. Each component gets
+            whole vectors.
         mirrors: `n x c x p` unit vectors, in whose normal planes those scores are reflected.
         centres: `n x shifted x p`.
         num_plain: The number of components that are the standard normal law itself.
@@ -34,17 +34,17 @@ def draw_mixture(
         scores: `n x size x p`, for the draws.
         weights: `n x size`, for their weights under the standard normal law.
     """
-    (dim, pool), size, num_shifted = normals.shape, weights.shape[1], centres.shape[1]
+    (dim, size), num_shifted = normals.shape, centres.shape[1]
     each, num_wide = size // mirrors.shape[1], mirrors.shape[1] - num_shifted - num_plain
     drawn, wide_rate, wide_level = room(dim), (1 - width**-2) / 2, dim * np.log(width)
     for i in range(start, stop):
         for first in range(0, size, WIDTH):
             c, along, square = first // each, repeat(0.0), repeat(0.0)
-            mirror, at = (i * mirrors.shape[1] + c) * dim, i * size % pool + first
+            mirror = (i * mirrors.shape[1] + c) * dim
             for j in range(dim):
-                along += load(normals, j * pool + at) * item(mirrors, mirror + j)
+                along += load(normals, j * size + first) * item(mirrors, mirror + j)
             for j in range(dim):
-                z = load(normals, j * pool + at) - along * (2 * item(mirrors, mirror + j))
+                z = load(normals, j * size + first) - along * (2 * item(mirrors, mirror + j))
                 if c < num_shifted:
                     z += centres[i, c, j]
                 elif c >= num_shifted + num_plain:

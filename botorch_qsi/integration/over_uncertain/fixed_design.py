@@ -3,7 +3,7 @@
 With no alpha to aim at, subset simulation [Au2001] follows the failures down into the tail, to as
 many regions as there are. It runs on ξ(s) + σ(s) u, with u one more standard normal score, so it
 also finds the regions that fail only if the model is wrong. Clusters of its last particles are the
-centres of the usual importance sample.
+centres of the usual importance sample, beside the failure modes that the runs show.
 
 References
 
@@ -23,6 +23,7 @@ import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
+from botorch_qsi.integration.over_uncertain.failure_modes import FailureModes, find_failure_modes
 from botorch_qsi.integration.over_uncertain.integrator import FailureIntegrator, Quadrature, merge
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates
 from botorch_qsi.integration.over_uncertain.margins import Margins
@@ -40,11 +41,26 @@ _LEAST_ERROR = 0.003  # of τ: no tolerance is this fine
 
 
 class _CentredSampler(ScoreSampler):
-    """The usual importance sample, around centres that are already known."""
+    """The usual importance sample, around known centres and the highest of the failure modes."""
 
-    def __init__(self, states: LimitStates, centres: Tensor, seed: int) -> None:
-        super().__init__(states, seed)
-        self._centres = centres
+    def __init__(
+        self, states: LimitStates, modes: FailureModes, centres: Tensor, seed: int
+    ) -> None:
+        super().__init__(states, modes, seed)
+        self._centres = centres.clone()
+        if len(modes):
+            x = states.predictive.problem.design_points(1)
+            heights = states.by_component(x, modes.s).amax((0, 1))[0]
+            order = heights.argsort(descending=True)[: max(1, int((heights > 0).sum()))]
+            slots = torch.arange(1, NUM_SHIFTED, 3)
+            self._centres[slots] = self._mode_centres[order[torch.arange(len(slots)) % len(order)]]
+
+    def rough_tau(self) -> float:
+        """The probability of failure under the mixture, from the smallest sample."""
+        predictive = self._states.predictive
+        x = predictive.problem.design_points(1)
+        s, weights = self.draw(self.centres(x), _SAMPLE_SIZES[0])
+        return float((weights * predictive.probability(predictive.points(x, s))).sum())
 
     def centres(self, x: Tensor) -> Tensor:
         return self._centres.expand(len(x), -1, -1)
@@ -71,9 +87,8 @@ def _values_at(predictive: Predictive, scores: Tensor) -> Tensor:
 class FixedDesignIntegrator(FailureIntegrator):
     """Takes the arguments of `FailureIntegrator`. Its `states` aim at τ itself, roughly."""
 
-    def _aim(self, seed: int) -> tuple[LimitStates, ScoreSampler]:
+    def _aim(self, seed: int) -> tuple[LimitStates, FailureModes, ScoreSampler]:
         particles, tau = _subset_simulation(self.predictive, np.random.default_rng(seed))
-        states = LimitStates(replace(self.predictive, alpha=min(tau, 0.5)))
         # In many dimensions, the mean of a small cluster would be mostly noise.
         count = np.clip(_CENTRE_NOISE * _NUM_SEEDS / 2 // particles.shape[1], 1, NUM_SHIFTED // 2)
         with warnings.catch_warnings(action="ignore"):  # of a cluster that stays empty
@@ -81,12 +96,19 @@ class FixedDesignIntegrator(FailureIntegrator):
         # The root of its size keeps a minor region from going without a centre.
         shares = np.sqrt(np.bincount(labels, minlength=len(means))).cumsum()
         picks = np.searchsorted(shares, (np.arange(NUM_SHIFTED) + 0.5) / NUM_SHIFTED * shares[-1])
-        return states, _CentredSampler(states, torch.from_numpy(means[picks]), seed)
+        # Where subset simulation has missed a mode, its τ aims too far into the tail.
+        for _ in range(2):
+            states = LimitStates(replace(self.predictive, alpha=min(tau, 0.5)))
+            modes = find_failure_modes(states)
+            sampler = _CentredSampler(states, modes, torch.from_numpy(means[picks]), seed)
+            if not len(modes) or (tau := sampler.rough_tau()) < 2 * states.target:
+                break
+        return states, modes, sampler
 
     def margins(self, x: Tensor) -> Margins:
         """One design needs no screening: it is always undecided."""
-        ones = x.new_ones(len(x), 1)
-        return Margins(0 * ones, ones, ones, ones, 1)
+        ones = x.new_ones(1, len(x))
+        return Margins.of(0 * ones, ones, ones, ones, sign=1)
 
     def distance(self, scores: Tensor, weights: Tensor) -> Tensor:
         return torch.zeros_like(weights[:, 0])
@@ -118,8 +140,7 @@ class FixedDesignIntegrator(FailureIntegrator):
         x = self.problem.design_points(1)
         for size in sizes:
             s, weights, _ = self.sample(x, size)
-            chances = self.predictive.probability(self.predictive.points(x, s))
-            depths = torch.special.ndtri(chances.clamp(1e-300, 1 - 1e-16))
+            depths = self.pointwise_depths(x, s)
             tau, errors, deviations = self._summarise(depths, weights)
             if self._is_negligible(errors, deviations) or errors < _LEAST_ERROR * tau:
                 break

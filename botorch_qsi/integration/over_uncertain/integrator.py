@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_qsi.integration.over_uncertain.failure_modes import FailureModes, find_failure_modes
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates, descending
 from botorch_qsi.integration.over_uncertain.listed import ListedSampler
 from botorch_qsi.integration.over_uncertain.margins import JointMargins, Margins, PerDesign
@@ -20,6 +20,7 @@ from botorch_qsi.integration.over_uncertain.normal_scores import ScoreSampler
 from botorch_qsi.predictive.predictive import Predictive
 
 Listed = tuple[Tensor, Tensor]  # values of S, and their probabilities
+_Sample = tuple[Tensor, Tensor, Tensor]  # values of S, their weights and their depths
 
 _CHUNK_POINTS = 2**14  # evaluated at once, which stay in the processor's cache
 _NEGLIGIBLE = 0.3  # an error of this share of the model's deviation adds 4% to it
@@ -27,8 +28,9 @@ _NEGLIGIBLE = 0.3  # an error of this share of the model's deviation adds 4% to 
 _RELATIVE_ERROR, _PRECISE_SIZE = 0.02, 8192
 _FAINT = 1e-3  # of alpha. A less τ needs no less error than that one
 _LAXNESS = 0.2  # so the relative error may be 5% at a hundredth of alpha
-_NUM_AUDITED = 32  # uniform designs, and as many of the runs', which cost a tenth of a step
-_AUDIT_HEADROOM = 1.2  # since the worst miss among those is not the worst among all designs
+_LEAST_SIZE = 2048  # of the sample behind any design that may be safe
+_OVERSAMPLING = 4  # groups for each node, at which the whole mixture is evaluated
+_DISPUTE = 2.0  # standard deviations by which a mixture component must exceed the first one
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +63,16 @@ class FailureIntegrator:
         if listed is None and law.dim and (atoms := law.atoms) is not None:
             listed = atoms[0].clamp(*predictive.reach[:, : law.dim]), atoms[1]
         listed = listed and predictive.law.listed(*listed)
-        self.states, sampler = self._aim(seed)
-        self.sampler = ListedSampler(self.states, *listed, seed) if listed else sampler
+        self.states, self.modes, sampler = self._aim(seed)
         self.score_sampler = sampler
+        self.sampler = (
+            ListedSampler(self.states, sampler.strata, *listed, seed) if listed else sampler
+        )
 
-    def _aim(self, seed: int) -> tuple[LimitStates, ScoreSampler]:
+    def _aim(self, seed: int) -> tuple[LimitStates, FailureModes, ScoreSampler]:
         states = LimitStates(self.predictive)
-        return states, ScoreSampler(states, seed)
+        modes = find_failure_modes(states)
+        return states, modes, ScoreSampler(states, modes, seed)
 
     def distance(self, scores: Tensor, weights: Tensor) -> Tensor:
         """As `LimitStates.distance`, where that can spare a design its paths."""
@@ -75,56 +80,58 @@ class FailureIntegrator:
 
     def margins(self, x: Tensor) -> Margins:
         """The margins of `n x d_x` designs, from a few dozen values of S for each."""
-        margins = self._unaudited_margins(x)
-        return replace(margins, errors=margins.errors + self._audit_error)
-
-    def _unaudited_margins(self, x: Tensor) -> Margins:
         parts = x.split(_CHUNK_POINTS // self.sampler.num_pilots)
-        return Margins.join([self.sampler.margins(part) for part in parts])
+        return Margins.join([self._with_modes(part, self.sampler.margins(part)) for part in parts])
 
-    @cached_property
-    def _audit_error(self) -> float:
-        """What so few values miss, such as a jump or a narrow peak, by an audit of some designs."""
-        runs = self.predictive.train_X[:, : self.problem.design_dim]
-        runs = runs[:: math.ceil(len(runs) / _NUM_AUDITED) or 1]
-        is_whole_box = self.problem.space.allowed is None or not len(runs)
-        x = torch.cat([self.problem.design_points(_NUM_AUDITED), runs]) if is_whole_box else runs
-        margins = self._unaudited_margins(x)
-        quick, mode = margins.quantiles.max(-1, keepdim=True)
-        size = min(ScoreSampler.sizes[0], self.sampler.sizes[0])
-        misses = (self._sampled_quantiles(x, size)[:, None] - quick).abs()
-        # The audit's own small sample can be off by a quarter of the spread over S.
-        expected = (margins.errors + margins.deviations + margins.spreads / 4).gather(1, mode)
-        could_change_side = 2 * misses > quick.abs()
-        return _AUDIT_HEADROOM * (misses * ((misses > expected) & could_change_side)).max().item()
+    def _with_modes(self, x: Tensor, margins: Margins) -> Margins:
+        """Allow for the known modes. A quantile may be as high as any of their design points."""
+        if not len(self.modes):
+            return margins
+        values = self.states.by_component(x, self.modes.s).transpose(1, 2)
+        allowances = _DISPUTE * margins.deviations[..., None]
+        of_lead = values[0].maximum(margins.quantiles[..., None])
+        of_any = values.amax(0) - allowances
+        is_disputed = ((of_any > of_lead) & (of_any > -3 * allowances)).flatten(1).any(-1)
+        gaps = of_lead.maximum(of_any).amax(-1) - margins.quantiles
+        quantiles, errors = margins.quantiles + gaps / 2, margins.errors + gaps
+        return replace(margins, quantiles=quantiles, errors=errors, is_disputed=is_disputed)
 
     def refine(self, x: Tensor, margins: Margins, deviations: float, size: int) -> Margins:
         """The margins, from `size` values of S wherever so many deviations leave the side open."""
-        quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
         is_rough = (margins.errors > _NEGLIGIBLE * margins.deviations).any(-1)
-        for rows in _chunks(JointMargins([margins]).is_undecided(deviations) & is_rough, size):
-            sampled = self._sampled_quantiles(x[rows], size)
+        is_wanted = JointMargins([margins]).is_undecided(deviations) & is_rough
+        return self.sampled_margins(x, margins, is_wanted, size)
+
+    def sampled_margins(self, x: Tensor, margins: Margins, is_wanted: Tensor, size: int) -> Margins:
+        """The margins, from `size` values of S at the wanted designs."""
+        quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
+        for rows in _chunks(is_wanted, size):
+            _, weights, values = self.sample(x[rows], size, margins=margins[rows])
+            sampled = self.states.quantile(values.amax(0), weights)[0]
             quantiles[rows] += (sampled - quantiles[rows].amax(-1))[:, None]
             errors[rows] = 0.0
         return replace(margins, quantiles=quantiles, errors=errors)
-
-    def _sampled_quantiles(self, x: Tensor, size: int) -> Tensor:
-        _, weights, values = self.sample(x, size)
-        return self.states.quantile(values.amax(0), weights)[0]
 
     def _centres(self, x: Tensor) -> Tensor:
         return torch.cat([self.sampler.centres(part) for part in x.split(512)])
 
     def sample(
-        self, x: Tensor, size: int, centres: Tensor | None = None
+        self, x: Tensor, size: int, centres: Tensor | None = None, margins: Margins | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Values of S, their weights summing to 1, and the `k x n x size` limit states there."""
+        """Values of S, their weights summing to 1, and the `k x n x size` limit states there.
+
+        Those are the highest-weight component's, or the mixture's where `margins` are disputed.
+        """
         s, weights = self.sampler.draw(self._centres(x) if centres is None else centres, size)
         # The large weights carry the sum's error, so they take the correction, not the tail's.
         squares = weights.square()
         surplus = (weights.sum(-1, keepdim=True) - 1) / squares.sum(-1, keepdim=True)
         weights = (weights - surplus * squares).relu()
-        return s, weights / weights.sum(-1, keepdim=True), self.states.values(x, s)
+        values = self.states.values(x, s)
+        if margins is not None and (rows := margins.is_disputed).any():
+            deviations = margins.deviations[rows].T
+            values[:, rows] = self.states.mixture_values(x[rows], s[rows], deviations)
+        return s, weights / weights.sum(-1, keepdim=True), values
 
     def quadrature(
         self,
@@ -136,6 +143,8 @@ class FailureIntegrator:
         tolerance: float = 0.0,
     ) -> Quadrature:
         """Draw ever more values of S until their error is negligible, and merge them into nodes.
+
+        A small sample can show that a design is unsafe, but never that it is safe.
 
         Args:
             x: `n x d_x` designs.
@@ -149,22 +158,50 @@ class FailureIntegrator:
         shape = (len(x), count, self.predictive.law.dim)
         rule = Quadrature(x.new_zeros(shape), x.new_zeros(shape[:2]), x.new_zeros(len(x)))
         centres, needs_more = self._centres(x), torch.ones(len(x), dtype=torch.bool)
+        needs_large = margins.excess() <= 0
         for size in sizes:
-            for rows in _chunks(needs_more, size):
-                s, weights, values = self.sample(x[rows], size, centres[rows])
+            is_small = size < min(_LEAST_SIZE, sizes[-1])
+            for rows in _chunks(needs_more & ~(needs_large & is_small), size):
+                s, weights, values = self.sample(x[rows], size, centres[rows], margins[rows])
                 depths = depths_of(values, margins[rows])
                 rare, errors, deviations = self._summarise(depths, weights)
                 # Near alpha the rule is the same whatever is asked, so that all answers agree.
-                matters = (rare - self.states.target).abs() < 3 * errors + 2 * deviations
+                excess = self.states.sign * (rare - self.states.target)
+                matters = excess.abs() < 3 * errors + 2 * deviations
+                needs_large[rows] = excess < errors + deviations
                 if is_precise and size < _PRECISE_SIZE:
                     matters |= errors > self._allowed_error(rare)
                 is_coarse = ~self._is_negligible(errors, deviations)
                 is_coarse &= errors > tolerance * self.states.target
                 needs_more[rows] = matters & is_coarse & (size < sizes[-1])
+                needs_more[rows] |= needs_large[rows] & is_small
                 done = ~needs_more[rows]
-                nodes = merge(s[done], weights[done], depths[done], count)
-                rule[rows[done]] = Quadrature(*nodes, errors[done])
+                is_near = excess.abs() < 3 * errors + 6 * deviations
+                is_pointwise = (is_near | (is_precise & (excess > 0))) & (len(self.modes) > 0)
+                for kept, in_two_steps in (
+                    (done & ~is_pointwise, False),
+                    (done & is_pointwise, True),
+                ):
+                    if kept.any():
+                        sample = s[kept], weights[kept], depths[kept]
+                        if in_two_steps:
+                            sample = self._regrouped(x[rows[kept]], sample, _OVERSAMPLING * count)
+                        rule[rows[kept]] = Quadrature(*merge(*sample, count), errors[kept])
         return rule
+
+    def _regrouped(self, x: Tensor, sample: _Sample, count: int) -> _Sample:
+        """The sample merged into so many groups, with their pointwise depths."""
+        s, weights = merge(*sample, count)
+        return s, weights, self.pointwise_depths(x, s)
+
+    def pointwise_depths(self, x: Tensor, s: Tensor) -> Tensor:
+        """Depths from the whole mixture's probability of failure at each of `n x n_s` values.
+
+        `depths_of` is far cheaper, but takes the model to be equally uncertain at every value of
+        S. That does not hold across several modes, or at the edge of a jump.
+        """
+        chances = self.predictive.probability(self.predictive.points(x, s))
+        return torch.special.ndtri(chances.clamp(1e-300, 1 - 1e-16))
 
     def _allowed_error(self, rare: Tensor) -> Tensor:
         """For a τ that is asked for. Far below alpha, its first digit or two are all that count."""
@@ -211,10 +248,13 @@ def merge(s: Tensor, weights: Tensor, depths: Tensor, count: int) -> tuple[Tenso
         return s[:, rows], weights[:, rows] * (torch.arange(count) < size)
     order = descending(depths)
     depths, weights = depths.gather(1, order), weights.gather(1, order)
-    # Three groups in five go to the values within about 2 deviations, where paths differ. The
+    # Three groups in five go to the values within about 2 deviations, where paths differ: some by
+    # their number, and some by their weight, so that no heavy group changes side as a whole. The
     # rest are spread evenly. The cap keeps one value from being given several groups.
     nearness = 1 / (4 + depths.square())
-    shares = (1.5 * nearness / nearness.sum(-1, keepdim=True) + 1 / size).clamp_max(2 / count)
+    exposure = weights * torch.exp(-depths.clamp(-30, 30).square() / 8) + 1e-300
+    shares = nearness / nearness.sum(-1, keepdim=True) + 1 / size
+    shares = (shares + exposure / exposure.sum(-1, keepdim=True) / 2).clamp_max(2 / count)
     shares = shares.cumsum(-1)
     edges = torch.searchsorted(shares, torch.arange(1, count).double() / count * shares[:, -1:])
     zero = (depths > 0).sum(-1, keepdim=True)

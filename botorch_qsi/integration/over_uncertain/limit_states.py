@@ -16,6 +16,7 @@ from scipy import special
 from torch import Tensor
 
 from botorch_qsi.fantasies.counting import with_ties
+from botorch_qsi.predictive.member import Member
 from botorch_qsi.predictive.predictive import Predictive
 
 _LEAST_BETA = 0.3  # at alpha = 1/2 the design point is the origin, which gives no direction
@@ -49,10 +50,31 @@ class LimitStates:
 
     def values(self, x: Tensor, s: Tensor) -> Tensor:
         """`k x n_x x n_s`, for values of S that the designs share or that each has to itself."""
+        return self._values_under(self.predictive.lead, self.predictive.points(x, s))
+
+    def by_component(self, x: Tensor, s: Tensor) -> Tensor:
+        """`K x k x n_x x n_s`: the values under each mixture component's mean, on one scale."""
         points = self.predictive.points(x, s)
-        means = [*map(self.predictive.lead.means, points.flatten(0, 1).split(_POINTS_AT_ONCE))]
-        values = self._per_mode(torch.cat(means, dim=-1), points)
+        return torch.stack([self._values_under(part, points) for part in self.predictive.members])
+
+    def _values_under(self, component: Member, points: Tensor) -> Tensor:
+        parts = points.flatten(0, 1).split(_POINTS_AT_ONCE)
+        means, lead = torch.cat([*map(component.means, parts)], dim=-1), self.predictive.lead
+        if component is not lead:
+            means = component.convert(means, lead).clamp(-1e100, 1e100)
+        values = self._per_mode(means, points)
         return values if self._is_outside else -values
+
+    def mixture_values(self, x: Tensor, s: Tensor, deviations: Tensor) -> Tensor:
+        """The values at which one Gaussian gives the event the probability that the mixture does.
+
+        Each component is taken to have the `k x n_x` standard deviations given.
+        """
+        scores = self.by_component(x, s) / deviations[..., None]
+        chances = torch.special.ndtr(scores.clamp(-9, 9)).movedim(0, -1) @ self.predictive.weights
+        # Far into a tail, the component that is nearest to the limit decides.
+        mixed = torch.special.ndtri(chances.clamp(1e-15, 1 - 1e-15))
+        return mixed.clamp(*scores.aminmax(dim=0)) * deviations[..., None]
 
     def moments(self, x: Tensor, s: Tensor, of_lead: bool = False) -> tuple[Tensor, Tensor]:
         """The values and their standard deviations, which allow for all members or for the lead."""

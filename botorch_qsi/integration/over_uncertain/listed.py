@@ -1,7 +1,7 @@
 """Sums over a law whose values are listed: scenarios, discrete inputs, or a user's own grid.
 
 A long list is subsampled without bias, in favour of its outlying values, since the rare event is
-likeliest there.
+likeliest there; and of those in the narrow bands of the known failure modes.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates, descending
 from botorch_qsi.integration.over_uncertain.margins import Margins
 from botorch_qsi.integration.over_uncertain.normal_scores import NUM_BLOCKS, SAMPLE_SIZES
+from botorch_qsi.integration.over_uncertain.strata import Strata
 from botorch_qsi.utils.points import subsample
 
 _MOST_VALUES = (
@@ -30,7 +31,9 @@ _OUTLYING_POWER, _OUTLYING_SHARE = -1.3, 0.6
 class ListedSampler:
     """Values of S for each design, up to the whole list. It has `ScoreSampler`'s methods."""
 
-    def __init__(self, states: LimitStates, s: Tensor, weights: Tensor, seed: int = 0) -> None:
+    def __init__(
+        self, states: LimitStates, strata: Strata, s: Tensor, weights: Tensor, seed: int = 0
+    ) -> None:
         self._states, self._seed = states, seed
         self._s, self._weights = s[weights > 0], weights[weights > 0]
         total = len(self._s)
@@ -40,7 +43,9 @@ class ListedSampler:
         )
         self.num_pilots = min(total, _NUM_PILOTS)
         self._subsamples = {total: (self._s, self._weights)}
-        self._proposal = self._favour_outlying() if total > _NUM_PILOTS else self._weights
+        self._proposal = self._weights
+        if total > _NUM_PILOTS:
+            self._proposal = self._favour_outlying() * strata.preference(self._s)
 
     def _favour_outlying(self) -> Tensor:
         """A probability for each value, higher where its Mahalanobis distance is."""
@@ -72,7 +77,7 @@ class ListedSampler:
         # The model's deviation is read at each quantile, at each maximum and at the first value.
         probes = torch.cat([index.T, values.argmax(-1).T, index[:1].T * 0], dim=-1)
         deviations = self._states.moments(x, s[probes])[1].mean(-1)
-        return Margins(quantiles.T, deviations.T, errors.T, spreads.T, self._states.sign)
+        return Margins.of(quantiles, deviations, errors, spreads, sign=self._states.sign)
 
     def centres(self, x: Tensor) -> Tensor:
         return x  # one subsample serves all designs, so only their number matters

@@ -44,6 +44,8 @@ class Margins(PerDesign):
         errors: An allowance for the error of the quick way in which the quantile was found.
         spreads: The function's standard deviation over S.
         sign: 1 if the rare event is failure, and else -1.
+        is_disputed: For each design, whether another mixture component has a failure mode there
+            that the highest-weight one lacks.
     """
 
     quantiles: Tensor
@@ -51,6 +53,14 @@ class Margins(PerDesign):
     errors: Tensor
     spreads: Tensor
     sign: int
+    is_disputed: Tensor
+
+    @classmethod
+    def of(cls, *values: Tensor, sign: int) -> Margins:
+        """From the first four attributes as `k x n`, under the highest-weight component alone."""
+        quantiles, deviations, errors, spreads = (part.T for part in values)
+        is_disputed = torch.zeros(len(quantiles), dtype=torch.bool)
+        return cls(quantiles, deviations, errors, spreads, sign, is_disputed)
 
     def excess(self, deviations: float = 0.0, errors: float = 0.0) -> Tensor:
         """Positive outside Γ, after so many deviations and errors are added against the design."""

@@ -2,7 +2,8 @@
 
 The rare event is likeliest around the *design points*: where a limit-state function is highest on
 the sphere of radius β. They are found as in inverse FORM [Wu1990]. The sample is a defensive
-mixture [Owen2000] of normal laws: around those points, the law itself, and a wider one.
+mixture [Owen2000] of normal distributions: around those points, around the design points of the
+failure modes that the runs show, the distribution of S itself, and a wider one.
 
 References
 
@@ -13,7 +14,6 @@ References
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import lru_cache
 
@@ -22,9 +22,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from botorch_qsi.integration.over_uncertain.failure_modes import FailureModes
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates
 from botorch_qsi.integration.over_uncertain.margins import Margins
-from botorch_qsi.integration.over_uncertain.names import favour_rare_names, with_each_name
+from botorch_qsi.integration.over_uncertain.strata import Strata, with_each_name
 from botorch_qsi.utils.points import sobol
 
 SAMPLE_SIZES = (128, 512, 2048, 8192, 32768)  # tried in turn, each on the designs still in doubt
@@ -57,13 +58,15 @@ class ScoreSampler:
     Attributes:
         sizes: The sample sizes to try in turn.
         num_pilots: The number of fixed values of S behind a quick margin.
+        strata: The parts of S that get more than their share of the draws.
     """
 
     sizes: tuple[int, ...] = SAMPLE_SIZES
-    _pool = 0  # the draws that designs take in turn, if they are more than one needs
 
-    def __init__(self, states: LimitStates, seed: int = 0) -> None:
+    def __init__(self, states: LimitStates, modes: FailureModes, seed: int = 0) -> None:
         self._states, self._law, self._seed = states, states.predictive.law, seed
+        self._modes, self.strata = modes, Strata(self._law, modes.bands)
+        self._mode_centres = self.strata.centred(self._law.independent_scores(modes.column_scores))
         dim = self._law.num_scores
         # The pilots are the origin, and opposite pairs that fill a ball a little beyond both β and
         # the typical distance √p. Their directions are made orthogonal, to fit a plane well.
@@ -79,12 +82,6 @@ class ScoreSampler:
         # The wide components reach the radius beyond which the law has only the target's mass.
         self._chi_square = float(special.chdtri(dim, states.target))
         self._width = max(_LEAST_WIDTH, math.sqrt(self._chi_square / dim))
-
-    def unshared(self) -> ScoreSampler:
-        """A sampler that gives the designs of a call different draws, and so unrelated errors."""
-        sampler = copy.copy(self)
-        sampler._pool = SAMPLE_SIZES[-1]
-        return sampler
 
     def values(self, scores: Tensor) -> Tensor:
         """The `... x d_s` values of S at `... x p` scores."""
@@ -110,8 +107,7 @@ class ScoreSampler:
         curvature = -residuals[..., 0] / self._mean_square
         quantiles = means[..., 0] + (dim - 1) * curvature
         # The error adds three signs of curvature: the residuals' scatter, the plane's miss at the
-        # design point, and the most that a bowl could add. Their factors are rules of thumb, so the
-        # integrator audits the total.
+        # design point, and the most that a bowl could add. Their factors are rules of thumb.
         slopes = gradients.norm(dim=-1)
         miss = means[..., 0] - values[..., 0] - beta * slopes
         errors = 1.5 * residuals[..., 1:].norm(dim=-1) / math.sqrt(self.num_pilots - dim - 2)
@@ -123,10 +119,10 @@ class ScoreSampler:
         spreads = values.std(-1) / (self._mean_square / dim).sqrt()
         deviations = deviations.mean(-1)
         errors += self._states.union_error(quantiles + errors, deviations, slopes.maximum(spreads))
-        return Margins(quantiles.T, deviations.T, errors.T, spreads.T, self._states.sign)
+        return Margins.of(quantiles, deviations, errors, spreads, sign=self._states.sign)
 
-    def _design_points(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`n x c x p` local optima, and at each, how far past 0 the function is, in scores."""
+    def _design_points(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`n x c x p` local optima; at each, the function's value and its change in one score."""
         values, gradients, residuals = self._fit_planes(x)
         beta, num_modes = self._states.beta, len(values)
         is_rare = beta > _RARE_BETA
@@ -154,22 +150,32 @@ class ScoreSampler:
             points = beta * _unit(_unit(gradients) + _unit(points) * is_damped)
         moments = self._states.moments(x, self.values(points), of_lead=True)
         heights, deviations = (followed(moment)[..., 0] for moment in moments)
-        return points, (heights / gradients.norm(dim=-1).hypot(deviations)).clamp(-30, 30)
+        return points, heights, gradients.norm(dim=-1).hypot(deviations)
 
     def centres(self, x: Tensor) -> Tensor:
         """The `n x 12 x p` centres of the shifted components, shared among the design points."""
-        points, leads = self._design_points(x)
-        beta = self._states.beta
+        points, heights, slopes = self._design_points(x)
+        leads, beta = (heights / slopes).clamp(-30, 30), self._states.beta
+        # A third of the centres move to where the function crosses 0, for a τ far from alpha.
+        crossings = (1 - leads / beta).clamp(1e-3, _FARTHEST_SCORE / beta)
+        if len(self._modes):
+            # A known mode gets as much as the best design point, or less if it is lower.
+            best = leads.argmax(-1, keepdim=True)
+            at_modes = self._states.by_component(x, self._modes.s).amax((0, 1))
+            shortfalls = (heights.gather(1, best).clamp_max(0) - at_modes) / slopes.gather(1, best)
+            mode_leads = leads.gather(1, best).clamp_max(2) - shortfalls.relu()
+            points = torch.cat([points, self._mode_centres.expand(len(x), -1, -1)], dim=1)
+            leads = torch.cat([leads, mode_leads], dim=1)
+            crossings = torch.cat([crossings, torch.ones_like(mode_leads)], dim=1)
         # In a normal tail, a lead of one score multiplies the probability by exp(β). Shares follow
         # that, times 0.7 as the leads are rough. Searches that ended together split one share.
-        num_twins = torch.exp((points @ points.mT - beta**2) / 2).sum(-1)
+        num_twins = torch.exp(-torch.cdist(points, points).square() / 4).sum(-1)
         shares = (0.7 * max(beta, 1) * leads.clamp_max(2)).softmax(-1) / num_twins
         levels = (torch.arange(NUM_SHIFTED) + 0.5) / NUM_SHIFTED * shares.sum(-1, keepdim=True)
         picks = torch.searchsorted(shares.cumsum(-1), levels).clamp_max(shares.shape[1] - 1)
-        # A third of the centres move to where the function crosses 0, for a τ far from alpha.
-        crossing = (1 - leads / beta).clamp(1e-3, _FARTHEST_SCORE / beta).gather(1, picks)
-        stretch = crossing.where(torch.arange(NUM_SHIFTED) % 3 == 1, 1.0)[..., None]
-        return stretch * points.gather(1, picks[..., None].expand(-1, -1, points.shape[-1]))
+        stretch = crossings.gather(1, picks).where(torch.arange(NUM_SHIFTED) % 3 == 1, 1.0)
+        chosen = points.gather(1, picks[..., None].expand(-1, -1, points.shape[-1]))
+        return stretch[..., None] * chosen
 
     def draw_scores(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """`n x size x p` scores and their weights; `size` is rounded up to a multiple of 128."""
@@ -183,13 +189,11 @@ class ScoreSampler:
         mirrors = torch.cat([directions, directions[:, 1::3]], dim=1)
         mirrors[..., 0] += 1 - 2 * (mirrors[..., 0] < -0.999).double()
         scores, weights = centres.new_empty(count, size, dim), centres.new_empty(count, size)
-        arrays = as_arrays(
-            _normals(max(size, self._pool), dim, self._seed).T, _unit(mirrors), centres
-        )
+        arrays = as_arrays(_normals(size, dim, self._seed).T, _unit(mirrors), centres)
         results = scores.numpy(), weights.numpy()
         work = 50 * weights.numel()
         run_in_threads(draw_mixture, count, work, *arrays, _NUM_PLAIN, self._width, *results)
-        return favour_rare_names(self._law, scores, weights)
+        return self.strata.favour(scores, weights)
 
     def draw(self, centres: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """`n x size x d_s` values of S, and weights whose sum is 1 on average."""

@@ -131,17 +131,63 @@ class Law:
             s[:, first:] = rows[in_chunks(nearest, s[:, first:], len(rows))]
         return s
 
+    def column_scores(self, s: Tensor) -> Tensor:
+        """The normal score of each entry of `n x d_s` values, under its column's distribution.
+
+        A value that has a probability of its own gets the score of the middle of that.
+        """
+        scores = torch.empty_like(s)
+        for j, marginal in enumerate(self.columns):
+            values, table = s[:, j].numpy(), marginal.table
+            above = np.interp(values, table, SCORES)
+            below = -np.interp(-values, -table[::-1], SCORES)
+            middle = (special.ndtr(below) + special.ndtr(above)) / 2
+            scores[:, j] = torch.from_numpy(special.ndtri(middle))
+        return scores
+
+    def at_column_scores(self, scores: Tensor) -> Tensor:
+        """The inverse of `column_scores`, for `... x d_s` scores."""
+        from botorch_qsi.utils.table_loop import look_up
+
+        flat = scores.reshape(-1, self.dim).contiguous()
+        values = torch.empty_like(flat)
+        look_up(flat.numpy(), self._column_tables, SCORES[0], SCORES[-1], values.numpy())
+        for j, marginal in enumerate(self.columns):
+            if marginal.atoms is not None:
+                values[:, j] = torch.from_numpy(marginal.at_scores(flat[:, j].numpy()))
+        return values.view(scores.shape)
+
+    @cached_property
+    def column_correlation(self) -> Tensor:
+        """The `d_s x d_s` correlation of the column scores. It is positive definite."""
+        matrix, first = torch.eye(self.dim, dtype=torch.double), len(self.marginals)
+        if self.correlation is not None:
+            matrix[:first, :first] = self.correlation
+        if self.dim - first > 1:
+            rows = self.scenarios[:: math.ceil(len(self.scenarios) / _MAX_SEARCHED)]
+            scores = self.column_scores(torch.nn.functional.pad(rows, (first, 0)))[:, first:]
+            observed = scores.T.corrcoef().nan_to_num(0.0).fill_diagonal_(1.0)
+            matrix[first:, first:] = torch.lerp(observed, matrix[first:, first:], 0.01)
+        return matrix
+
+    @cached_property
+    def _column_tables(self) -> np.ndarray:
+        return np.array([law.table for law in self.columns]).reshape(-1, len(SCORES))
+
     @cached_property
     def _tables(self) -> np.ndarray:
         return np.array([law.table for law in self.marginals]).reshape(-1, len(SCORES))
 
     @cached_property
-    def _order(self) -> Tensor:
-        return self.scenarios[:, 0].argsort(stable=True)
+    def ordered_scenarios(self) -> Tensor:
+        """The scenarios, in the order in which the last score picks them."""
+        if not self.scenarios.shape[1]:
+            return self.scenarios
+        return self.scenarios[self.scenarios[:, 0].argsort(stable=True)]
 
     def _rows(self, levels: Tensor) -> Tensor:
         size = len(self.scenarios)
-        return self.scenarios[self._order[(levels * size).long().clamp_max(size - 1)]]
+        return self.ordered_scenarios[(levels * size).long().clamp_max(size - 1)]
 
     def points(self, n: int, rng: np.random.Generator | None) -> Tensor:
         """`n x d_s` equally likely values; fewer if there are fewer scenarios."""
