@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--stages", nargs="+", help="for --replay: only these, such as half all")
     add("--summary", type=Path, metavar="FOLDER", help="run nothing, and summarise this folder")
     add("--compare", type=Path, nargs=2, metavar=("OLD", "NEW"),
-        help="run nothing, and compare the scores in two folders")  # fmt: skip
+        help="run nothing, and compare two folders or results.csv files")  # fmt: skip
     add("--workers", type=int, default=1, help="parallel processes (1)")
     add("--scheduler", help="the address of a Dask scheduler to run on instead")
     add("--output", type=Path, default=Path("qsi-benchmark"), help="a folder (qsi-benchmark)")

@@ -5,17 +5,27 @@ So the truth finds the load at which a run fails, and integrates it exactly. A s
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 
-from botorch_qsi import QSIProblem
+from benchmarks.fidelity import brute_force
+from benchmarks.truth import StoredCase
+from botorch_qsi import QSIProblem, Study
+
+# The share of the budget that each stage may spend.
+SHARES = {"fifth": 1 / 5, "third": 1 / 3, "half": 1 / 2, "two_thirds": 2 / 3, "all": 1.0}
+MIXED_STAGES = ["fifth", "third", "half"]
+FINE_SUFFIX = "Fine"
 
 
-class Levelled:
+class Levelled(StoredCase):
     """A problem stated by class attributes.
 
     Attributes:
@@ -37,15 +47,12 @@ class Levelled:
     costs: ClassVar[dict[str, int]] = {"coarse": 1, "fine": 20}
     budget = 40
     is_useful = True
+    num_designs, num_nearest = 2048, 64
+    truth_folder = Path(__file__).parent / "truth"
 
     @cached_property
     def problem(self) -> QSIProblem:
         return self._define(fidelity={self.fidelity: self.costs})
-
-    @cached_property
-    def fine_problem(self) -> QSIProblem:
-        """The same question, with no coarse model."""
-        return self._define()
 
     def _define(self, **options: Any) -> QSIProblem:
         specs = {self.output: (None, self.limit)}
@@ -59,7 +66,7 @@ class Levelled:
         """The last level's output at one design, for `n` values of each uncertain input."""
         return self.response("fine", *design, *uncertain)
 
-    def __call__(self, X: Tensor) -> Tensor:
+    def simulate(self, X: Tensor, rng: Generator) -> Tensor:
         """The `n x 1` results at rows `[x..., s..., level's index]`; without the index, fine."""
         dim, levels = len(self.design) + len(self.laws), list(self.costs)
         results = [
@@ -68,7 +75,39 @@ class Levelled:
         ]
         return torch.tensor(results, dtype=torch.double)[:, None]
 
-    def simulate(self, **values: Any) -> dict[str, float]:
-        """One run by names, as `Study.run` calls it."""
-        inputs = [values[name] for name in (*self.design, *self.laws)]
-        return {self.output: float(self.response(values.get(self.fidelity, "fine"), *inputs))}
+    def advance(
+        self, study: Study, simulate: Callable[[Tensor], Tensor], total: int, batch_size: int
+    ) -> None:
+        """`Study.run` counts the cost, and by default chooses several coarse runs at a time."""
+
+        def by_names(**values: Any) -> float:
+            return simulate(self.problem.read_points(values, "the run")).item()
+
+        study.run(by_names, total, batch_size=batch_size if batch_size > 1 else None)
+
+    def stages(self, num_initial: int) -> dict[str, int]:
+        return {name: int(self.budget * SHARES[name]) for name in self._stage_names()}
+
+    def _stage_names(self) -> list[str]:
+        return MIXED_STAGES if self.is_useful else ["all"]
+
+    def compute_truth(self) -> tuple[np.ndarray, float]:
+        return brute_force.compute(self)
+
+    def fingerprint(self) -> list[float]:
+        return brute_force.fingerprint(self)
+
+
+class FineOnly(Levelled):
+    """The same question with no coarse model. Its name is the other's, with `FINE_SUFFIX`."""
+
+    @cached_property
+    def problem(self) -> QSIProblem:
+        return self._define()
+
+    @property
+    def truth_path(self) -> Path:
+        return self.truth_folder / f"{type(self).__name__.removesuffix(FINE_SUFFIX)}.json"
+
+    def _stage_names(self) -> list[str]:
+        return ["third", "two_thirds", "all"]

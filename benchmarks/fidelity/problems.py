@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import stats
 
-from benchmarks.fidelity.base import Levelled
+from benchmarks.fidelity.base import FineOnly, Levelled
 from benchmarks.fidelity.solvers import hoop_stress, landing_load, oxygen_deficit
 from botorch_qsi.problem.laws import gumbel, lognormal, normal
 
@@ -166,4 +166,24 @@ class River(Levelled):
         return oxygen_deficit(*inputs, 6 * self.costs[level])
 
 
-SUITE = {kind.__name__: kind for kind in (Plate, LandingGear, Footing, Column, Absorber, River)}
+class PlateFine(FineOnly, Plate): ...
+
+
+class LandingGearFine(FineOnly, LandingGear): ...
+
+
+class FootingFine(FineOnly, Footing): ...
+
+
+class ColumnFine(FineOnly, Column): ...
+
+
+class AbsorberFine(FineOnly, Absorber): ...
+
+
+class RiverFine(FineOnly, River): ...
+
+
+MIXED = (Plate, LandingGear, Footing, Column, Absorber, River)
+FINE = (PlateFine, LandingGearFine, FootingFine, ColumnFine, AbsorberFine, RiverFine)
+SUITE = {kind.__name__: kind for kind in (*MIXED, *FINE)}

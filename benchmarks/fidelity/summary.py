@@ -9,19 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
-from benchmarks.fidelity.brute_force import NUM_DESIGNS
+from benchmarks.fidelity.base import FINE_SUFFIX, MIXED_STAGES, SHARES
 from benchmarks.fidelity.problems import SUITE
-from benchmarks.stochastic.records import against_targets
-
-# The share of the budget that each stage may spend.
-SHARES = {"fifth": 1 / 5, "third": 1 / 3, "half": 1 / 2, "two_thirds": 2 / 3, "all": 1.0}
-MIXED_STAGES = ["fifth", "third", "half"]
+from benchmarks.tables import against_targets
 
 
 def errors(scores: pd.DataFrame, arm: str) -> pd.DataFrame:
     """One arm's error, with a row for each problem and a column for each stage."""
     rows = scores[scores.arm == arm]
-    logs = np.log(rows.error.clip(lower=1 / NUM_DESIGNS)).groupby([rows.problem, rows.stage])
+    logs = np.log(rows.fine_error.clip(lower=1 / rows.designs)).groupby([rows.problem, rows.stage])
     return np.exp(logs.mean().unstack().reindex(columns=list(SHARES)).astype(float))
 
 
@@ -67,3 +63,12 @@ def targets(table: pd.DataFrame) -> pd.DataFrame:
             ("90% coverage, worst problem", table.cover_mixed.min(), 0.75, 1),
         ]
     )
+
+
+def tables(scores: pd.DataFrame) -> list[pd.DataFrame]:
+    scores = scores.assign(
+        arm=np.where(scores.problem.str.endswith(FINE_SUFFIX), "fine", "mixed"),
+        problem=scores.problem.str.removesuffix(FINE_SUFFIX),
+    )
+    table = summarise(scores)
+    return [errors(scores, "fine").dropna(axis=1, how="all"), table, targets(table)]

@@ -1,4 +1,4 @@
-"""Twelve problems written from physics. They use only names that every release has.
+"""Twelve problems written from physics.
 
 Each has a total `budget` of runs. Those in `HELD_OUT` serve only to confirm a finished change.
 """
@@ -6,7 +6,6 @@ Each has a total `budget` of runs. Those in `HELD_OUT` serve only to confirm a f
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -57,7 +56,7 @@ class Field(QSITestProblem):
         raise NotImplementedError
 
     def true_probabilities(self) -> Any:
-        return true_probabilities(self, Path("runs/truth"))
+        return true_probabilities(self)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return self.response(*X.movedim(-1, 0).contiguous())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,16 @@ import torch
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
+from benchmarks.truth import cached
+
 NUM_DESIGNS, NUM_NEAREST = 4096, 100
 _SCORES = np.linspace(-7, 7, 1401)
 
 
-def true_probabilities(function: Any, folder: Path) -> np.ndarray:
-    """τ at `design_points(4096)`, to about 0.2% near the boundary. It is cached in `folder`."""
-    path = folder / f"{type(function).__name__}.npy"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        np.save(path, _compute(function))
-    return np.load(path)
+def true_probabilities(function: Any) -> np.ndarray:
+    """τ at `design_points(4096)`, to about 0.2% near the boundary."""
+    statement = f"{function.problem.bounds.numpy().round(6)} {function.problem.alpha}"
+    return cached(type(function).__name__, statement, lambda: _compute(function))
 
 
 def _compute(function: Any) -> np.ndarray:

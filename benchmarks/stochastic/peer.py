@@ -1,6 +1,6 @@
 """Score the peer, hetgpy, on 100 spread points with 4 runs each.
 
-    python -m benchmarks.stochastic.peer benchmarks/results/stochastic-hetgpy.csv
+    python -m benchmarks peer benchmarks/results/stochastic-hetgpy.csv
 
 There is a row for each kernel and each way to read τ from the fit. The summary takes, for each
 problem, the pair that errs least. That needs the truth, so it favours the peer.
@@ -8,18 +8,12 @@ problem, the pair that errs least. That needs the truth, so it favours the peer.
 
 from __future__ import annotations
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from hetgpy import hetGP
 from scipy.special import ndtr
 
-from benchmarks.stochastic.brute_force import scored_designs, true_probabilities
 from benchmarks.stochastic.problems import SUITE, Stochastic
-from benchmarks.stochastic.records import complete, show
-from benchmarks.stochastic.summary import peer_errors
 from botorch_qsi.utils.points import maximin_lhs, product_points, sobol
 
 NUM_REPEATS, NUM_UNCERTAIN_POINTS = 4, 31
@@ -34,7 +28,7 @@ def _input_box(function: Stochastic) -> np.ndarray:
 
 def _scored_points(function: Stochastic) -> np.ndarray:
     """The `1024 x n_s x d` pairs of a scored design and an equally likely value of S."""
-    x, laws = scored_designs(function), function.laws.values()
+    x, laws = function.scored_designs(), function.laws.values()
     if not laws:
         return x[:, None]
     unit = sobol(NUM_UNCERTAIN_POINTS, len(laws))
@@ -69,7 +63,7 @@ def run_peer(problem: str, seed: int) -> pd.DataFrame:
     Y = function.peer_scale(function.draw(low + (high - low) * unit, rng))
     limits = function.peer_scale(function.limits)
     points = ((_scored_points(function) - low) / (high - low)).reshape(-1, len(low))
-    is_safe = true_probabilities(function) <= function.alpha
+    is_safe = function.truth()[1].numpy() <= function.alpha
     for kernel in ("Gaussian", "Matern5_2"):
         fits = [_readings(unit, y, top, points, kernel) for y, top in zip(Y.T, limits, strict=True)]
         for reading in fits[0]:
@@ -78,14 +72,8 @@ def run_peer(problem: str, seed: int) -> pd.DataFrame:
             tau = failing.reshape(len(is_safe), -1).mean(-1)
             error = np.mean((tau <= function.alpha) != is_safe)
             rows.append({"kernel": kernel, "reading": reading, "error": error})
-    return pd.DataFrame(rows)
+    return pd.DataFrame({"problem": problem, "seed": seed} | row for row in rows)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--problems", nargs="+", choices=SUITE, default=list(SUITE))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
-    options = parser.parse_args()
-    scores = complete(options.output, run_peer, problem=options.problems, seed=options.seeds)
-    show(peer_errors(scores).to_frame())
+def run_suite(seeds: list[int]) -> pd.DataFrame:
+    return pd.concat([run_peer(problem, seed) for problem in SUITE for seed in seeds])

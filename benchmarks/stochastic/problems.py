@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import simpy
+import torch
 from numpy.random import Generator
 from scipy import stats
+from torch import Tensor
 
-from benchmarks.stochastic import dynamics
+from benchmarks.stochastic import brute_force, dynamics
 from benchmarks.stochastic.dynamics import NUM_DOCKS, NUM_TRUCKS, UNLOADING_SPREAD
+from benchmarks.truth import StoredCase
 from botorch_qsi import QSIProblem
 from botorch_qsi.problem.laws import lognormal
 
 
-class Stochastic:
+class Stochastic(StoredCase):
     """A problem stated by class attributes. A run fails if any output exceeds its limit.
 
     Attributes:
@@ -31,8 +35,8 @@ class Stochastic:
     design: ClassVar[dict[str, tuple[float, float]]]
     laws: ClassVar[dict[str, Any]] = {}
     specs: ClassVar[dict[str, tuple[None, float]]]
-    alpha: float
-    budget = 400
+    budget, batch_size = 400, 10
+    truth_folder = Path(__file__).parent / "truth"
     peer_scale: Callable[[np.ndarray], np.ndarray]
     compiled: Callable[..., tuple[float, ...]]
 
@@ -59,6 +63,18 @@ class Stochastic:
         """Results with the law of `draw`, at a speed that brute force can afford."""
         X = np.ascontiguousarray(X, dtype=float)
         return dynamics.each_row(self.compiled, X, rng, np.empty((len(X), len(self.specs))))
+
+    def simulate(self, X: Tensor, rng: Generator) -> Tensor:
+        return torch.from_numpy(self.draw(X.numpy(), rng))
+
+    def stages(self, num_initial: int) -> dict[str, int]:
+        return {"all": self.budget}
+
+    def compute_truth(self) -> tuple[np.ndarray, float]:
+        return brute_force.compute(self)
+
+    def fingerprint(self) -> list[float]:
+        return brute_force.fingerprint(self)
 
 
 def mean_wait(check: float, unloading: float, trucks_per_hour: float, rng: Generator) -> float:

@@ -10,14 +10,14 @@ from pathlib import Path
 import pandas as pd
 from scipy.stats import gmean
 
-from benchmarks.hard.brute_force import NUM_DESIGNS
-from benchmarks.stochastic.records import against_targets
+from benchmarks.tables import against_targets
+from benchmarks.truth import StoredCase
 
 PEER_SCORES = Path(__file__).parents[1] / "results" / "stochastic-hetgpy.csv"
 
 
 def _typical(errors: pd.Series) -> float:
-    return gmean(errors.clip(lower=1 / NUM_DESIGNS))
+    return gmean(errors.clip(lower=1 / StoredCase.num_designs))
 
 
 def peer_errors(scores: pd.DataFrame) -> pd.Series:
@@ -29,14 +29,13 @@ def peer_errors(scores: pd.DataFrame) -> pd.Series:
 def summarise(scores: pd.DataFrame) -> pd.DataFrame:
     """A row for each problem, then `overall`."""
     table = scores.groupby("problem", sort=False).agg(
-        error=("error", _typical),
+        error=("fine_error", _typical),
         bayes_error=("bayes_error", _typical),
         expected_error=("expected_error", _typical),
         cover_90=("cover_90", "mean"),
         worst_in_95=("worst_in_95", "max"),
         safe_in_95=("safe_admitted", "mean"),
-        batch_seconds=("batch_seconds", "mean"),
-        studies=("seed", "size"),
+        studies=("run", "size"),
     )
     table.insert(1, "peer_error", peer_errors(pd.read_csv(PEER_SCORES)))
     table.insert(2, "over_peer", table.error / table.peer_error)
@@ -58,3 +57,8 @@ def targets(table: pd.DataFrame) -> pd.DataFrame:
             ("largest true τ / α in the 95% set", overall.worst_in_95, 0, 1.5),
         ]
     )
+
+
+def tables(scores: pd.DataFrame) -> list[pd.DataFrame]:
+    table = summarise(scores)
+    return [table, targets(table)]

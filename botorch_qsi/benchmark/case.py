@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
@@ -42,6 +42,10 @@ class Case(ABC):
     def for_seed(cls, seed: int) -> Case:
         """The case for a study with this seed. By default, all seeds share one problem."""
         return cls()
+
+    def random_generator(self, seed: int) -> Generator:
+        """The simulator's random numbers: a stream that the study does not use too."""
+        return default_rng(seed).spawn(1)[0]
 
     @abstractmethod
     def simulate(self, X: Tensor, rng: Generator) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import cache, cached_property
 
 import torch
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 from torch import Tensor
 
 from botorch_qsi.benchmark.case import Case
@@ -27,6 +27,9 @@ class FunctionCase(Case):
         self.budget = getattr(function, "budget", 0)
         self._noise = torch.as_tensor(function.noise_std or 0.0)
         self.noisy = bool(self._noise.any())
+
+    def random_generator(self, seed: int) -> Generator:
+        return default_rng(seed)
 
     def simulate(self, X: Tensor, rng: Generator) -> Tensor:
         Y = self.function.evaluate_true(X)

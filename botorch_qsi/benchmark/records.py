@@ -39,3 +39,8 @@ def answers(records: list[Record]) -> pd.DataFrame:
         for record in records
         for row in record["scores"]
     )
+
+
+def read_answers(path: Path) -> pd.DataFrame:
+    """The answers in a folder of the runner, or in a copy of its results.csv."""
+    return pd.read_csv(path) if path.is_file() else answers(read_records(path))

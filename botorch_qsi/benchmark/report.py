@@ -13,7 +13,7 @@ import pandas as pd
 from botorch_qsi.benchmark import published
 from botorch_qsi.benchmark.catalogue import METHODS
 from botorch_qsi.benchmark.curves import LEVELS, Curves, Series
-from botorch_qsi.benchmark.records import Record, answers, read_records
+from botorch_qsi.benchmark.records import Record, answers, read_answers, read_records
 from botorch_qsi.benchmark.scorecard import comparison, scorecard
 from botorch_qsi.utils.text import write_atomically
 
@@ -36,10 +36,11 @@ def write_report(folder: Path, data: Path | None) -> str:
 
 
 def compare(old: Path, new: Path) -> str:
-    """The scorecards of two folders side by side, and the ratios of their errors."""
-    sides = [answers([r for r in read_records(f) if r.get("own_stages")]) for f in (old, new)]
-    if any(side.empty for side in sides):
-        raise ValueError("--compare needs two folders of studies scored at their own stages.")
+    """The scorecards of two folders or results files, and the ratios of their errors."""
+    sides = [read_answers(old), read_answers(new)]
+    for path, side in zip((old, new), sides, strict=True):
+        if "stage" not in side:
+            raise ValueError(f"{path} holds no scored stages to compare.")
     return "\n".join(map(_frame, comparison(*sides)))
 
 

@@ -11,7 +11,6 @@ from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -116,7 +115,7 @@ class Run:
 
     def _stages(self, case: Case, record: Record) -> Iterator[tuple[Study, Record]]:
         """The study at each stage. Its runs go into the record as they are made."""
-        rng, simulator_seconds = np.random.default_rng(self.run), 0.0
+        rng, simulator_seconds = case.random_generator(self.run), 0.0
         record |= {"X": [], "Y": []}
 
         def simulate(X: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from botorch_qsi.benchmark.records import STUDY_KEYS
 _MAX_RISK = 1.5  # times alpha, for the best design and the window
 _MAX_FAR_UNSAFE = 0.01  # of the designs
 _LATER_STAGES = ["half", "all"]
+# Results from earlier versions lack some of these.
+_OPTIONAL = ["bayes_error", "cpu_seconds", "far_unsafe_admitted", "safe_admitted"]
 
 
 def _fraction(flags: pd.Series) -> str:
@@ -20,7 +22,7 @@ def _fraction(flags: pd.Series) -> str:
 
 
 def _mean(values: pd.Series, spec: str = ".1%") -> str:
-    return format(values.mean(), spec) if len(values) else ""
+    return format(values.mean(), spec) if values.notna().any() else ""
 
 
 def _log_error(rows: pd.DataFrame, column: str) -> pd.Series:
@@ -46,12 +48,14 @@ def _decision_figures(rows: pd.DataFrame) -> dict[str, str]:
 
 def figures(rows: pd.DataFrame) -> dict[str, str]:
     """One column of the scorecard."""
+    rows = rows.reindex(columns=rows.columns.union(_OPTIONAL))
     last, later = rows[rows.stage == "all"], rows[rows.stage.isin(_LATER_STAGES)]
-    is_far_unsafe = (rows.far_unsafe_admitted > _MAX_FAR_UNSAFE) & ~rows.doubted
+    known = rows.dropna(subset="far_unsafe_admitted")
+    is_far_unsafe = (known.far_unsafe_admitted > _MAX_FAR_UNSAFE) & ~known.doubted
     is_overconfident = rows.fine_error > 3 * rows.expected_error + 0.01
     errors = {
         f"{name} error at half and all": (
-            f"{np.exp(_log_error(later, column).mean()):.2%}" if len(later) else ""
+            f"{np.exp(_log_error(later, column).mean()):.2%}" if later[column].notna().any() else ""
         )
         for name, column in (("bayes", "bayes_error"), ("mean", "fine_error"))
     }
@@ -90,10 +94,11 @@ def comparison(old: pd.DataFrame, new: pd.DataFrame) -> list[pd.DataFrame]:
     keys = ["problem", "run", "stage"]
     if old.duplicated(keys).any() or new.duplicated(keys).any():
         raise ValueError("To be compared, each folder must hold one method, family and batch size.")
+    old, new = (side.astype({"stage": str}) for side in (old, new))
     shared = new[keys].merge(old[keys])
     if shared.empty:
         raise ValueError("The two folders share no problem, seed and stage.")
-    old, new = shared.merge(old), shared.merge(new)
+    old, new = shared.merge(old, on=keys), shared.merge(new, on=keys)
     is_later = new.stage.isin(_LATER_STAGES)
     parts = {
         "half and all": is_later,
@@ -107,5 +112,6 @@ def comparison(old: pd.DataFrame, new: pd.DataFrame) -> list[pd.DataFrame]:
             if part.any()
         }
         for name, column in (("bayes", "bayes_error"), ("mean", "fine_error"))
+        if column in old and column in new
     }
     return [pd.DataFrame({"old": figures(old), "new": figures(new)}), pd.DataFrame(ratios)]
