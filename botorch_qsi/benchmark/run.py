@@ -192,7 +192,8 @@ class Replay(Run):
             known = ", ".join(row["stage"] for row in record["scores"])
             raise ValueError(f"{path} has none of the stages {stages}, only {known}.")
         return cls(
-            *(record[key] for key in ("source", "method", "family", "batch_size", "run")),
+            problem=record["source"],
+            **{key: record[key] for key in ("method", "family", "batch_size", "run")},
             scored_steps=() if record["own_stages"] else tuple(row["step"] for row in rows),
             counts_all=record["counts_all"],
             data=data,
