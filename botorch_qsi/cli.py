@@ -29,6 +29,7 @@ from botorch_qsi.utils.limits import MAX_BATCH, MAX_OBSERVATIONS
 
 _DEFAULT_STEPS = 50
 _MAX_RUNS = 10_000
+_PAPER_METHODS = list(METHODS)[:6]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -70,14 +71,14 @@ def _parser() -> argparse.ArgumentParser:
     benchmark.set_defaults(command=_benchmark)
     add = benchmark.add_argument
     add("--problems", nargs="+", default=["f1"], help=f"{', '.join(CASES)} or file.py:Name (f1)")
-    add("--methods", nargs="+", choices=METHODS, metavar="METHOD",
+    add("--methods", nargs="+", default=_PAPER_METHODS, choices=METHODS, metavar="METHOD",
         help=f"{', '.join(METHODS)} (the first six; the first for a suite)")  # fmt: skip
     add("--family", nargs="+", default=["auto"], choices=FAMILIES, help="of the surrogate (auto)")
     add("--runs", type=int, default=10, help="initial designs (10)")
     add("--seeds", nargs="+", help="seeds or ranges, such as 3 10-19 (1 to --runs)")
     add("--steps", type=int, help=f"points added to each (the paper's, or {_DEFAULT_STEPS})")
     add("--stride", type=int, help="steps between scores (a sixth of the steps)")
-    add("--batch-size", type=int, help="points chosen together (1, or the case's own)")
+    add("--batch-size", type=int, default=1, help="points chosen together (1)")
     add("--expected-error", action="store_true", help=argparse.SUPPRESS)  # always recorded
     add("--shares", nargs="+", type=float,
         help="count all runs, and score at these shares of the budget")  # fmt: skip
@@ -157,24 +158,24 @@ def _new_runs(options: argparse.Namespace, data: Path | None) -> list[Run]:
     for problem in dict.fromkeys(own for name in options.problems for own in expand(name)):
         loaded = load_problem(problem, data)
         source = loaded if isinstance(loaded, type) else case_of(loaded)
-        batch_size = source.batch_size if options.batch_size is None else options.batch_size
-        batch_size = as_count(batch_size, "--batch-size", MAX_BATCH)
+        batch_size = max(as_count(options.batch_size, "--batch-size", MAX_BATCH), source.batch_size)
         if isinstance(source, FunctionCase):
             highest_safe(source.problem)  # refuses a problem that cannot be scored
-            methods, scored = list(METHODS)[:6], _scored_steps(options, problem, source)
+            methods, scored = options.methods, _scored_steps(options, problem, source)
         elif options.steps or options.stride or options.shares or options.budget:
             raise ValueError(
                 f"{problem} has its own budget and stages: "
                 "leave out --steps, --stride, --shares and --budget."
             )
         else:
-            methods, scored = list(METHODS)[:1], ()
+            is_default = options.methods is _PAPER_METHODS
+            methods, scored = ["qsi-sur"] if is_default else options.methods, ()
         if data is not None and problem in CASES:
             published.initial_design(data, problem, max(seeds))
         counts_all = bool(options.shares) or not scored
         runs += [
             Run(problem, method, family, batch_size, seed, scored, counts_all, data)
-            for seed, method, family in product(seeds, options.methods or methods, options.family)
+            for seed, method, family in product(seeds, methods, options.family)
         ]
     return runs
 

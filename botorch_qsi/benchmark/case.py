@@ -18,7 +18,7 @@ class Case(ABC):
     Attributes:
         problem: It has design inputs and one alpha.
         budget: The number of runs, or their cost if the problem has a fidelity.
-        batch_size: The points chosen together, unless the command gives another number.
+        batch_size: The points chosen together, unless the command gives a larger number.
         noisy: Whether the study should estimate a noise.
         num_nearest: The number of designs nearest the boundary, at which coverage is scored.
         credible_levels: The levels of the intervals that are scored, in per cent.
