@@ -38,7 +38,7 @@ _NUM_ON_PATHS = 192  # designs whose π gives the expected error, to about a ten
 _NUM_ROUGH = 384  # designs behind a rough answer
 _NUM_STRATA = 192  # of the designs that may be safe. One design of each is classified
 _SORTING_SIZE, _SORTING_ERROR = 128, 0.1  # values of S that sort them; its error, over the spread
-_TOLERANCE = 0.025  # of alpha: the error of an integral that only counts in a volume
+_TOLERANCE = 0.0125  # of alpha: the error of an integral that only counts in a volume
 
 
 class DesignSample:

@@ -6,6 +6,7 @@ that is accepted. Designs are given as levels, as in `Box`.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,9 +21,9 @@ from botorch_qsi.integration.over_uncertain.margins import JointMargins
 from botorch_qsi.utils.points import sobol
 
 _NUM_SPREAD, _FEW_SAFE = 1024, 16  # designs of the first sample; with fewer safe, particles follow
-# Values of S: for a design near the boundary, for every design of a box that is about to be
-# accepted, and for so many of its worst.
-_ROUGH_SIZE, _CHECK_SIZE, _FINE_SIZE, _NUM_FINE = 128, 256, 1024, 24
+_ROUGH_SIZE, _FINE_SIZE = 128, 1024  # values of S behind a margin
+# Designs that get the larger sample before a box is accepted: the worst, and some of all the rest.
+_NUM_WORST, _NUM_CHECKED = 16, 12
 _SUM_ERROR = 0.02  # of the spread over S: about the error of a quantile from the larger sample
 _HAIR = 1e-6  # a side that is nearer to a bound lies on it
 _BESIDE = 0.9  # the nearness to an anchor at a tenth of the set's extent
@@ -123,10 +124,12 @@ class Safeties:
 
     def _margins(self, x: Tensor) -> JointMargins:
         """Quick margins, whose deviations allow for the error of the sums as well."""
-        parts = self._tau.margins(x).parts
-        return JointMargins(
-            [replace(p, deviations=p.deviations.hypot(_SUM_ERROR * p.spreads)) for p in parts]
-        )
+        parts = []
+        for part in self._tau.margins(x).parts:
+            # A failure mode widens the spread over S, and that shows in the quick margin's error.
+            error = _SUM_ERROR * part.spreads.maximum(part.errors)
+            parts.append(replace(part, deviations=part.deviations.hypot(error)))
+        return JointMargins(parts)
 
     def _refined(self, x: Tensor, margins: JointMargins) -> JointMargins:
         """The margins, from a small sample of S where the quick ones leave a design undecided."""
@@ -148,9 +151,11 @@ class Safeties:
             levels = np.vstack([self.anchor, levels[np.abs(levels - self.anchor).max(-1) > 1e-9]])
         x = self.designs(levels)
         quick = self._margins(x)
-        margins = self._sampled(x, quick, _CHECK_SIZE) if is_fine else self._refined(x, quick)
+        margins = self._refined(x, quick)
         if is_fine:
-            rows = margins.distance().argsort(descending=True)[:_NUM_FINE]
+            order = margins.distance().argsort(descending=True)
+            stride = math.ceil(len(order) / _NUM_CHECKED)
+            rows = torch.cat([order[:_NUM_WORST], order[_NUM_WORST:].flip(0)[::stride]])
             fine = self._sampled(x[rows], quick[rows], _FINE_SIZE)
             for part, finer in zip(margins.parts, fine.parts, strict=True):
                 part[rows] = finer

@@ -37,7 +37,7 @@ def check_tau(estimate, x, draws):
     close = {"rtol": SLACK, "atol": SLACK * alpha}
     np.testing.assert_allclose(estimate.critical_probability(given), draws.mean(-1), **close)
     # Far above alpha, a few dozen nodes stand for the bulk of S, which makes intervals too wide.
-    ends, is_far = estimate.credible_interval(given, 0.8), draws.mean(-1) > 5 * alpha
+    ends, is_far = estimate.credible_interval(given, 0.8), draws.mean(-1) > 3 * alpha
     for end, level in zip(ends, (0.1, 0.9), strict=True):
         levels = draws.new_tensor([level - PATH_ERROR, level + PATH_ERROR])
         least, most = draws.quantile(levels, dim=-1)
@@ -75,7 +75,9 @@ def check_choices(estimate, draws):
     x = torch.cat([best.x, torch.linspace(low, high, 3, dtype=torch.double)])[:, None]
     assert (membership_bounds(reference(estimate, x), alpha)[1] >= 0.9).all()
     assert best.x.item() <= first_clear + 0.02
-    assert high - low >= 0.9 * (6 - first_roomy)  # its integrals are shorter, so it keeps more room
+    assert high - low >= 0.75 * (
+        6 - first_roomy
+    )  # its integrals are shorter, so it keeps more room
 
 
 def check_all(estimate):

@@ -29,6 +29,7 @@ _RELATIVE_ERROR, _PRECISE_SIZE = 0.02, 8192
 _FAINT = 1e-3  # of alpha. A less τ needs no less error than that one
 _LAXNESS = 0.2  # so the relative error may be 5% at a hundredth of alpha
 _LEAST_SIZE = 2048  # of the sample behind any design that may be safe
+_LEAST_WITH_BANDS = 512  # behind a sampled margin; 128 can miss the core of an island
 _OVERSAMPLING = 4  # groups for each node, at which the whole mixture is evaluated
 _DISPUTE = 2.0  # standard deviations by which a mixture component must exceed the first one
 
@@ -92,9 +93,20 @@ class FailureIntegrator:
         of_lead = values[0].maximum(margins.quantiles[..., None])
         of_any = values.amax(0) - allowances
         is_disputed = ((of_any > of_lead) & (of_any > -3 * allowances)).flatten(1).any(-1)
-        gaps = of_lead.maximum(of_any).amax(-1) - margins.quantiles
-        quantiles, errors = margins.quantiles + gaps / 2, margins.errors + gaps
-        return replace(margins, quantiles=quantiles, errors=errors, is_disputed=is_disputed)
+        heights, highest = of_lead.maximum(of_any).max(-1)
+        gaps, deviations = heights - margins.quantiles, margins.deviations.clone()
+        # Where a mode governs the quantile, the posterior uncertainty is that at the mode.
+        governs = gaps > margins.spreads
+        if (rows := governs.any(-1)).any():
+            at_mode = self.states.own_moments(x[rows], self.modes.s[highest[rows], None])[1]
+            deviations[rows] = at_mode[..., 0].T.where(governs[rows], deviations[rows])
+        return replace(
+            margins,
+            quantiles=margins.quantiles + gaps / 2,
+            deviations=deviations,
+            errors=margins.errors + gaps,
+            is_disputed=is_disputed,
+        )
 
     def refine(self, x: Tensor, margins: Margins, deviations: float, size: int) -> Margins:
         """The margins, from `size` values of S wherever so many deviations leave the side open."""
@@ -105,6 +117,7 @@ class FailureIntegrator:
     def sampled_margins(self, x: Tensor, margins: Margins, is_wanted: Tensor, size: int) -> Margins:
         """The margins, from `size` values of S at the wanted designs."""
         quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
+        size = max(size, _LEAST_WITH_BANDS) if self.modes.bands else size
         for rows in _chunks(is_wanted, size):
             _, weights, values = self.sample(x[rows], size, margins=margins[rows])
             sampled = self.states.quantile(values.amax(0), weights)[0]
@@ -168,7 +181,10 @@ class FailureIntegrator:
                 # Near alpha the rule is the same whatever is asked, so that all answers agree.
                 excess = self.states.sign * (rare - self.states.target)
                 matters = excess.abs() < 3 * errors + 2 * deviations
-                needs_large[rows] = excess < errors + deviations
+                # With several modes, `deviations` are too rough to let a small sample decide this.
+                is_far_outside = (excess > 3 * errors + 6 * deviations) & (not is_precise)
+                is_pointwise = ~is_far_outside & (len(self.modes) > 0)
+                needs_large[rows] = (excess < errors + deviations) | is_pointwise
                 if is_precise and size < _PRECISE_SIZE:
                     matters |= errors > self._allowed_error(rare)
                 is_coarse = ~self._is_negligible(errors, deviations)
@@ -176,8 +192,6 @@ class FailureIntegrator:
                 needs_more[rows] = matters & is_coarse & (size < sizes[-1])
                 needs_more[rows] |= needs_large[rows] & is_small
                 done = ~needs_more[rows]
-                is_near = excess.abs() < 3 * errors + 6 * deviations
-                is_pointwise = (is_near | (is_precise & (excess > 0))) & (len(self.modes) > 0)
                 for kept, in_two_steps in (
                     (done & ~is_pointwise, False),
                     (done & is_pointwise, True),
