@@ -151,7 +151,7 @@ class _Sample(PerDesign):
 
     @classmethod
     def of(cls, integrator: FailureIntegrator, margins: Margins, x: Tensor, num_s: int) -> _Sample:
-        size = max(2 * num_s, integrator.sampler.sizes[0])
+        size = integrator.enough_for_modes(max(2 * num_s, integrator.sampler.sizes[0]))
         s, weights, values = integrator.sample(x, size, margins=margins)
         depths = depths_of(values, margins)
         quantiles = integrator.states.quantile(depths, weights)[0]

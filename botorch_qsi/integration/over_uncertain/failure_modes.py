@@ -32,7 +32,7 @@ _KEPT_RESIDUAL = 0.7  # the share of the residual that must remain when inputs a
 _OFFSETS = 2.5 ** torch.arange(-5.0, 2.0, dtype=torch.double)  # scores from 0.01 to 2.5
 _MODE_SHARE = 0.25  # of alpha: the probability beyond a mode's design point
 _NEGLIGIBLE_SHARE = 0.02  # of alpha: bands with less probability are ignored
-_NARROW = 0.15  # the probability under which a band gets more than its share of the draws
+_NARROW = 0.4  # the probability under which a band gets more than its share of the draws
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,7 @@ class FailureIntegrator:
         heights, highest = of_lead.maximum(of_any).max(-1)
         gaps, deviations = heights - margins.quantiles, margins.deviations.clone()
         # Where a mode governs the quantile, the posterior uncertainty is that at the mode.
-        governs = gaps > margins.spreads
+        governs = (gaps > margins.spreads) & ~is_disputed[:, None]
         if (rows := governs.any(-1)).any():
             at_mode = self.states.own_moments(x[rows], self.modes.s[highest[rows], None])[1]
             deviations[rows] = at_mode[..., 0].T.where(governs[rows], deviations[rows])
@@ -114,10 +114,14 @@ class FailureIntegrator:
         is_wanted = JointMargins([margins]).is_undecided(deviations) & is_rough
         return self.sampled_margins(x, margins, is_wanted, size)
 
+    def enough_for_modes(self, size: int) -> int:
+        """This sample size, or a larger one if a failure mode is narrow."""
+        return max(size, _LEAST_WITH_BANDS) if self.modes.bands else size
+
     def sampled_margins(self, x: Tensor, margins: Margins, is_wanted: Tensor, size: int) -> Margins:
         """The margins, from `size` values of S at the wanted designs."""
         quantiles, errors = margins.quantiles.clone(), margins.errors.clone()
-        size = max(size, _LEAST_WITH_BANDS) if self.modes.bands else size
+        size = self.enough_for_modes(size)
         for rows in _chunks(is_wanted, size):
             _, weights, values = self.sample(x[rows], size, margins=margins[rows])
             sampled = self.states.quantile(values.amax(0), weights)[0]
