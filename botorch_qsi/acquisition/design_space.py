@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition.base import SetAcquisition
-from botorch_qsi.acquisition.follow_up import FollowUps
+from botorch_qsi.acquisition.model_checks import ModelChecks
 from botorch_qsi.acquisition.targets import Fantasies, FixedDesignTau, QuantileSet, Sizes, Target
 from botorch_qsi.acquisition.weak_runs import WeakRunsOnSet, WeakRunsOnTau
 from botorch_qsi.fantasies.linearised import LinearisedFantasies
@@ -74,7 +74,18 @@ class DesignSpaceAcquisition(SetAcquisition):
         model = self.model if by_model else None
         self._target = kind(self.predictive, self.grid, sizes, self._rng(2), model)
         self.fantasies = self._target.fantasies
-        self._follow_ups = FollowUps(self.model, self.problem.space)
+        # Only paths give an H to weigh exploring against. The other targets vary their own runs.
+        explores = kind is QuantileSet and self.num_paths > 0 and grid is None
+        error = (
+            self._target.uncertainty(self._target.now, "misclassification") if explores else None
+        )
+        self._checks = ModelChecks(
+            self.model,
+            self.problem,
+            self.grid.x,
+            None if error is None else error.item(),
+            self._rng(5),
+        )
 
     def _integrate(self, values: Tensor) -> Tensor:
         """The criterion's sum over the last axis of the target's values."""
@@ -105,7 +116,7 @@ class DesignSpaceAcquisition(SetAcquisition):
         If no x is uncertain, every value is 0 and the first candidate wins. So they then come
         from the designs nearest to changing side, the most doubtful point first.
 
-        The last are any runs that test a suspected outlier; and for one fixed design, those of the
+        The last are any runs that test the model itself; and for one fixed design, those of the
         search for a second failure region.
         """
         blocks, taken = self._target.blocks, self._taken()
@@ -116,9 +127,7 @@ class DesignSpaceAcquisition(SetAcquisition):
         points = torch.cat([block.points.flatten(0, 1) for block in blocks])[:, : self.problem.dim]
         points = self._draw_new(self.problem.space.snap(points), torch.cat(log_scores))
         most = self.num_candidates // _CANDIDATES_PER_OFFER
-        offers = torch.cat(
-            [self._follow_ups.points(taken)[:most], self._target.offers(taken, most)]
-        )
+        offers = torch.cat([self._checks.runs(taken)[0][:most], self._target.offers(taken, most)])
         return torch.cat([self._varied(points)[: self.num_candidates - len(offers)], offers])
 
     def _varied(self, points: Tensor) -> Tensor:
@@ -142,7 +151,7 @@ class DesignSpaceAcquisition(SetAcquisition):
     def _bonus(self, X: Tensor) -> Tensor:
         """What `batch x q x d` points are worth beyond what the model can tell."""
         taken = self._taken()
-        return self._target.bonus(X, taken) + self._follow_ups.bonus(X, taken)
+        return self._target.bonus(X, taken) + self._checks.bonus(X, taken)
 
     def _per_cost(self, gain: Tensor, X: Tensor) -> Tensor:
         """With a fidelity, what `batch x q x d` points gain for each run of the last level."""

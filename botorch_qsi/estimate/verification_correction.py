@@ -211,9 +211,7 @@ def _with_corrections(tau: TauPosterior, corrections: list[Correction]) -> Corre
         aimed = replace(integrator.predictive, alpha=correction.threshold or correction.alpha)
         integrators.append(integrator_for(aimed, integrator.listed))
     settings = {entry.name: getattr(tau, entry.name) for entry in fields(TauPosterior)}
-    # Empty sizes mean the integrators' own, like `None`, but turn off the approximate
-    # classifications behind volumes, which would bypass the corrections.
-    settings |= {"integrators": integrators, "sizes": tau.sizes or ()}
+    settings["integrators"] = integrators
     keys = [integrator.predictive for integrator in integrators]
     return CorrectedTauPosterior(**settings, corrections=dict(zip(keys, corrections, strict=True)))
 

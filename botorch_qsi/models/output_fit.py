@@ -23,7 +23,7 @@ def select(data: Observations, previous: Selection | None) -> Selection:
     """Choose the members, going on from the `previous` step's if there are any."""
     likelihood = data.likelihood
     if likelihood.is_rich and np.ptp(likelihood.warps.values) < 1e-9:
-        return _for_equal_results(likelihood)
+        return _for_equal_results(likelihood, is_constant=not data.censoring.sides.any())
     search = Search(data)
     if previous is not None and (members := search.go_on(previous, len(data.X))):
         return replace(previous, fits=members + previous.fits[len(members) :])
@@ -35,8 +35,8 @@ def select(data: Observations, previous: Selection | None) -> Selection:
     # The runner-up goes on too, as a start for the next search.
     rivals = [fit for fit in fits[:2] if fit not in shares]
     # So does a better fit with untested outliers, which tells where a follow-up run is needed.
-    if (best := min([fits[0], *search.untested], key=search.score)) is not fits[0]:
-        rivals.append(best)
+    if untested := search.best_untested():
+        rivals.append(untested)
     return Selection((*shares, *rivals), len(data.X), tuple(shares.values()))
 
 
@@ -46,12 +46,13 @@ def hidden_crashes(data: Observations, selection: Selection) -> Tensor:
 
 
 def closed_gates(data: Observations, selection: Selection) -> Tensor:
-    """The runs at a floor or a ceiling that no smooth output would reach at all of them."""
-    sides, y, is_flag = data.censoring
-    is_clipped = (sides != 0) & ~is_flag
-    if len(y[is_clipped].unique()) != 1:  # an output that saturates at both ends is just clipped
-        return torch.zeros_like(is_clipped)
-    return _unless_explained(data, selection, is_clipped)
+    """The runs at a floor, unless the other results show that the output is just clipped there."""
+    at_floor, runs = data.censoring.at_floor, data.likelihood.runs
+    if not data.likelihood.is_rich:
+        return torch.zeros_like(at_floor)
+    if len(runs) <= runs.dim + 1 and at_floor.sum() > len(runs):  # too few to test even a plane
+        return at_floor
+    return _unless_explained(data, selection, at_floor)
 
 
 def _unless_explained(data: Observations, selection: Selection, is_censored: Tensor) -> Tensor:
@@ -66,9 +67,13 @@ def _unless_explained(data: Observations, selection: Selection, is_censored: Ten
     return is_censored & (scores[is_censored].min() < -_SURPRISE)
 
 
-def _for_equal_results(likelihood: RestrictedLikelihood) -> Selection:
-    """A fixed, modest variance and no trend. A fit would give 0, as if nothing else could come."""
+def _for_equal_results(likelihood: RestrictedLikelihood, is_constant: bool) -> Selection:
+    """A fixed variance and no trend. A fit would give 0, as if nothing else could come.
+
+    The unit is the distance to the limit. The variance is modest if the output has never varied.
+    """
     layout = likelihood.layout(Structure(2.5))
     parameters = layout.centre.copy()
-    parameters[layout.at["variances"]], parameters[layout.at["trend"]] = -2.0, -12.0
+    parameters[layout.at["variances"]] = -2.0 if is_constant else 1.0
+    parameters[layout.at["trend"]] = -12.0
     return Selection((Fit(Structure(2.5), tuple(parameters.tolist())),), 0, (Share(),))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_qsi.models.averaging.diagnostics import diagnose
+from botorch_qsi.models.averaging.diagnostics import diagnose, diagnose_constant
 from botorch_qsi.models.averaging.member import build_member
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
 from botorch_qsi.models.features.inputs import Scales
@@ -157,6 +157,8 @@ class Recipe:
         name, data = self.problem.output_names[j], self.observations[j]
         if data.likelihood.is_rich and (doubt := diagnose(model)):
             doubts.append(f"{name!r} {doubt}")
+        if warning := diagnose_constant(self.Y[:, j], self.problem.tail_probability):
+            doubts.append(f"{name!r} {warning}")
         if data.assumes_noise:
             remarks.append(_REPEATS_DISAGREE.format(name=name))
         if rows := list(model.structure.outliers):

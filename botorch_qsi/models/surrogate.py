@@ -104,6 +104,10 @@ class Surrogate(Model, FantasizeMixin):
         return self._of(self._parts._replace(members=members), state)
 
     @property
+    def _is_paper_family(self) -> bool:
+        return self._state is not None and self._state["recipe"].family == "paper"
+
+    @property
     def outputs(self) -> list[Output]:
         """The weightiest member."""
         return self.members[0]
@@ -278,7 +282,8 @@ def _describe(output: Output) -> str:
     if output.latent.scatter:
         parts.append("fine scatter")
     elif output.warp.is_linear and output.latent.new_noise > _VISIBLE_NOISE:
-        parts.append(f"noise sd {output.warp.width * output.latent.new_noise**0.5:.3g}")
+        deviation = output.latent.new_noise**0.5 / output.latent.scale  # before the calibration
+        parts.append(f"noise sd {output.warp.width * deviation:.3g}")
     if len(shares := output.selection.shares) > 1:
         parts[-1] += f" ({shares[0].weight:.0%} of a mixture of {len(shares)})"
     return ", ".join(parts)

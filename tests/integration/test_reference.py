@@ -132,6 +132,6 @@ def test_the_criterion_looks_at_the_designs_that_the_mode_decides(mode):
     boundary = GRID[int((means > estimate.problem.alpha).nonzero().max())].item()
     criterion = QSISUR(estimate.model, estimate.problem, seed=0)
     grid = criterion.grid
-    assert (grid.x_weights @ grid.x / grid.x_weights.sum()).item() == pytest.approx(
-        boundary, abs=0.5
-    )
+    probabilities = criterion.fantasies.current()
+    terms = grid.x_weights * probabilities.minimum(1 - probabilities)  # of H
+    assert (terms @ grid.x / terms.sum()).item() == pytest.approx(boundary, abs=0.5)

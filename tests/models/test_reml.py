@@ -13,6 +13,7 @@ from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.features.inputs import Scales
 from botorch_qsi.models.features.jump import Jump
 from botorch_qsi.models.features.modes import Modes
+from botorch_qsi.models.features.peak import Peak
 from botorch_qsi.models.features.ridges import Ridges
 from botorch_qsi.models.features.scales import BlendedScales
 from botorch_qsi.models.features.surface import Surface
@@ -40,6 +41,8 @@ FEATURES = [
     (),
     (Ridges(2, True),),
     (Modes(2, False),),
+    (Peak(1),),
+    (Peak(1), Ridges(1, False)),
     (Ridges(1, False), jump(1, 0, 0)),
     (jump(1, 0, 0), Modes(1, True), Ridges(2, False)),
     (jump(1, 0, 0), jump(0, 1, 0)),

@@ -241,16 +241,28 @@ def test_a_users_gp_scatters_by_its_noise_and_its_gain_is_that_of_real_fantasies
     assert acqf(x[50, None, None]).item() == pytest.approx(pair.item(), rel=1e-4)
 
 
-def test_the_loop_spends_its_runs_near_the_edge_and_has_gradients():
+def pass_or_fail_loop(seed):
+    """The last criterion, and the true risks of the 60 designs that were chosen."""
     run, limits, truth = SHAPES["pass or fail"]
-    problem, rng, X = line(limits), np.random.default_rng(0), spread(30)
+    problem, rng, X = line(limits), np.random.default_rng(seed), spread(30)
     Y = run(X.numpy(), rng).astype(float)
     for _ in range(6):
-        acqf = QSISUR(model := fit_surrogate(X, Y, problem), problem, seed=0)
+        acqf = QSISUR(fit_surrogate(X, Y, problem), problem, seed=seed)
         new = optimize_acqf_discrete(acqf, 10, acqf.candidates())[0]
         X, Y = torch.cat([X, new]), np.vstack([Y, run(new.numpy(), rng)])
-    risks = truth(X[30:, 0].numpy())
-    assert np.mean((risks > 0.01) & (risks < 0.5)) > 0.85  # which is 57% of the box
+    return acqf, truth(X[30:, 0].numpy())
+
+
+@pytest.mark.slow
+def test_the_loop_spends_its_runs_near_the_edge():
+    # One loop's share varies from 0.5 to 1, so the mean of eight has a standard error of 0.06.
+    risks = np.concatenate([pass_or_fail_loop(seed)[1] for seed in range(8)])
+    assert np.mean((risks > 0.01) & (risks < 0.5)) > 0.75  # which is 57% of the box
+
+
+def test_the_criteria_serve_a_pass_or_fail_output_and_have_gradients():
+    acqf, _ = pass_or_fail_loop(0)
+    model, problem = acqf.model, acqf.problem
     value = optimize_acqf(acqf, problem.bounds, 1, 2, 16, options={"seed": 0, "maxiter": 5})[1]
     assert value > 0.9 * acqf(spread(50)[:, None]).max()
     for kind in (EEM, Misclassification):

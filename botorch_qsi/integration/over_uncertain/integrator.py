@@ -208,8 +208,8 @@ class FailureIntegrator:
         return rule
 
     def _regrouped(self, x: Tensor, sample: _Sample, count: int) -> _Sample:
-        """The sample merged into so many groups, with their pointwise depths."""
-        s, weights = merge(*sample, count)
+        """The sample merged into at most so many groups, with their pointwise depths."""
+        s, weights = merge(*sample, min(count, sample[1].shape[1]))
         return s, weights, self.pointwise_depths(x, s)
 
     def pointwise_depths(self, x: Tensor, s: Tensor) -> Tensor:

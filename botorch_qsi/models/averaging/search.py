@@ -15,6 +15,7 @@ import numpy as np
 
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.models.features.kinds import GROWN, SOUGHT_AFRESH
+from botorch_qsi.models.features.peak import Peak, peaks_of
 from botorch_qsi.models.features.proposals import OptionalFeature
 from botorch_qsi.models.gp.optimiser import FAILED, minimise, regroup
 from botorch_qsi.models.gp.structure import Fit, Structure
@@ -123,6 +124,7 @@ class Search:
             for fit in dict.fromkeys([min(alone, key=self.score), self._best()]):
                 self._grow(kind, fit)
         self._seek_outliers()
+        self._seek_peaks()
         self._climb()
 
     def _seek_features(self) -> None:
@@ -135,6 +137,19 @@ class Search:
             for kind in SOUGHT_AFRESH:
                 if start := kind.propose(best, tail, is_bent):
                     self._fit(start)
+
+    def _seek_peaks(self) -> None:
+        """Look on the scale of a power law, if there is one, where a gain is a constant height."""
+        best = self.likelihood.at(self._best())
+        if best.loss < math.inf and len(self.runs) >= self.runs.dim + 5:
+            for start in Peak.starts(best, "log" if "log" in self.tails else best.structure.tail):
+                self._minimise(start, may_give_up=False)
+
+    def best_untested(self) -> Fit | None:
+        """The best fit with untested outliers, if no other explanation but a peak beats it."""
+        others = [fit for fit in self.fits.values() if not peaks_of(fit.structure)]
+        best = min([*others, *self.untested], key=self.score)
+        return best if best in self.untested else None
 
     def _seek_outliers(self) -> None:
         """Start from a fit with scatter, which an outlier bends least; then try without that."""
@@ -239,6 +254,7 @@ class Search:
         is_plain = structure == Structure(
             structure.nu,
             tail=structure.tail,
+            features=(structure.features[0], *peaks_of(structure)),
             scatter=structure.scatter,
             outliers=structure.outliers,
         )

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_qsi.models.features.peak import peaks_of
 from botorch_qsi.models.gp.reml import Evaluation, RestrictedLikelihood
 from botorch_qsi.models.gp.structure import Fit
 
@@ -38,10 +39,9 @@ _MAX_MEMBERS = 3  # each costs a step about a quarter more, and a fourth gained 
 _ALIKE = 0.85  # the correlation of two structures' errors, past which the second adds little
 _MAX_SCORE = 8.0  # deviations that one run's error may count for, so that one miss does not decide
 _MOST_SETTLED = 0.8  # of the runs: the search allows no more parameters than that
-# The same runs also chose the structure, so the power is above 1. On eleven engineering problems,
-# 90% intervals at new points covered 84% of the time with the power 1, 89% with 1.5 and 93% with 2.
-# At the designs that a study has aimed for, they cover a few points less.
-_POWER = 1.75
+# The same runs also chose the structure, so the power is above 1. After the initial design of 80
+# generated problems, 90% intervals for τ covered 75% of the time with 1.75, and 81% with 2.25.
+_POWER = 2.25
 
 
 class Share(NamedTuple):
@@ -68,7 +68,9 @@ def weigh(likelihood: RestrictedLikelihood, scores: Mapping[Fit, float]) -> dict
             continue
         errors = model.leave_one_out_scores().clip(-_MAX_SCORE, _MAX_SCORE)
         direction = errors / max(np.linalg.norm(errors), 1e-300)
-        if (directions @ direction < _ALIKE).all():
+        # Peaks in different inputs err alike at the runs, and yet disagree everywhere else.
+        is_comparable = [peaks_of(other.structure) == peaks_of(fit.structure) for other in members]
+        if (directions.compress(is_comparable, axis=0) @ direction < _ALIKE).all():
             directions = np.vstack([directions, direction])
             members[fit] = Share(ratio, _scale(model, errors))
     total = sum(share.weight for share in members.values())

@@ -2,6 +2,7 @@
 
 from botorch_qsi.models.features.jump import Jump
 from botorch_qsi.models.features.modes import Modes
+from botorch_qsi.models.features.peak import Peak
 from botorch_qsi.models.features.proposals import OptionalFeature
 from botorch_qsi.models.features.ridges import Ridges
 
@@ -9,4 +10,4 @@ from botorch_qsi.models.features.ridges import Ridges
 SOUGHT_AFRESH: tuple[type[OptionalFeature], ...] = (Jump, Modes)
 # These are added to the best fit one step at a time, for as long as that helps.
 GROWN: tuple[type[OptionalFeature], ...] = (Ridges, Jump)
-KINDS = tuple(dict.fromkeys(SOUGHT_AFRESH + GROWN))
+KINDS: tuple[type[OptionalFeature], ...] = (*dict.fromkeys(SOUGHT_AFRESH + GROWN), Peak)

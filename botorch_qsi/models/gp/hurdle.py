@@ -18,6 +18,7 @@ from botorch_qsi.models.gp.latent import GridPosterior, Latent
 from botorch_qsi.models.gp.reml import IGNORED
 
 Moments = tuple[Tensor, Tensor]  # means and variances
+_FAR = 5.0  # standard deviations, within which products of normal tails stay accurate
 
 
 class _Combination(NamedTuple):
@@ -42,7 +43,7 @@ class Hurdle(Latent):
         direction: 1 if the other results are above the floor, and -1 if they are below.
         limit: Without one, the Gaussian has the output's mean and variance. With one, a run is past
             it only if both the value and the gate are. So at each point the Gaussian is the less
-            likely of the two, whose probability is an upper bound on the joint one.
+            likely of the two, shifted to have the probability of both.
     """
 
     value: Kriging
@@ -83,8 +84,11 @@ class Hurdle(Latent):
         (mean, variance), (gate_mean, gate_variance) = value, gate
         gate_score = gate_mean / gate_variance.sqrt()
         if self.limit is not None:
-            by_gate = gate_score < self.direction * (mean - self.limit) / variance.sqrt()
+            score = self.direction * (mean - self.limit) / variance.sqrt()
+            by_gate = gate_score < score
             mean = (self.limit + self.direction * gate_mean).where(by_gate, mean)
+            deviation = gate_variance.where(by_gate, variance).sqrt()
+            mean = mean + self.direction * deviation * _shift_to_product(score, gate_score)
             return _Combination(mean, (~by_gate).double(), self.direction * by_gate.double())
         chance, height = torch.special.ndtr(gate_score).clamp(1e-12, 1 - 1e-12), mean - self.floor
         of_gate = height * (chance * (1 - chance) / gate_variance).sqrt()
@@ -135,6 +139,13 @@ class Hurdle(Latent):
         variance = parts.variance(value.variance, gate.variance)
         rounding = max(value.rounding, gate.rounding)
         return GridPosterior(parts.mean, variance, blocks, covariance, rounding)
+
+
+def _shift_to_product(first: Tensor, second: Tensor) -> Tensor:
+    """What the lower of two normal scores must gain for its probability to be their product."""
+    lower = torch.special.ndtr(first.minimum(second).clamp(-_FAR, _FAR))
+    product = lower * torch.special.ndtr(first.maximum(second).clamp_min(-_FAR))
+    return torch.special.ndtri(product) - torch.special.ndtri(lower)
 
 
 def _covariance(rows: _Combination, columns: _Combination, value: Tensor, gate: Tensor) -> Tensor:

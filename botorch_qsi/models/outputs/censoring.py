@@ -29,6 +29,12 @@ class Censoring(NamedTuple):
     bounds: Tensor
     is_flag: Tensor  # whether the value may only mean "this run fails"
 
+    @property
+    def at_floor(self) -> Tensor:
+        """Which results are clipped, if that is at one value only: a floor or a ceiling."""
+        is_clipped = (self.sides != 0) & ~self.is_flag
+        return is_clipped & (len(self.bounds[is_clipped].unique()) == 1)
+
 
 def no_censoring(y: Tensor) -> Censoring:
     """Every result is exact."""

@@ -13,6 +13,7 @@ from botorch_qsi.models.gp.reml import RestrictedLikelihood
 from botorch_qsi.models.outputs.censoring import Censoring
 from botorch_qsi.models.outputs.rounding import rounding_steps
 from botorch_qsi.models.outputs.warp import WarpFamily
+from botorch_qsi.problem.inputs.space import Space
 
 MAX_ESTIMATION_SIZE = 400  # runs that parameters are fitted to, at a cubic cost for each step
 _DISAGREEMENT = 5  # standard deviations between repeats, which known noise does not explain
@@ -46,6 +47,11 @@ class Observations:
     assumes_noise: bool
 
     @property
+    def space(self) -> Space:
+        """The space that the points are in."""
+        return self.likelihood.runs.scales.space
+
+    @property
     def steps(self) -> Tensor:
         """The width of each rounded result's interval; 0 for any other result."""
         return (12 * self.rounding).sqrt()
@@ -68,7 +74,8 @@ def observe(
     is_rich: bool,
 ) -> Observations:
     """Prepare results with these known noise `variances`, and the output's finite `limits`."""
-    if (censoring.sides == 0).sum() < 2:
+    # One exact result is enough beside a floor: a hurdle model needs no more.
+    if (censoring.sides == 0).sum() < (1 if is_rich and censoring.at_floor.any() else 2):
         censoring = _as_exact(censoring, limits)
     sides, y, _ = censoring
     exact = np.flatnonzero(sides.numpy() == 0)

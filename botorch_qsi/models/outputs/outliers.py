@@ -24,7 +24,6 @@ from botorch_qsi.models.outputs.observations import Observations
 from botorch_qsi.problem.inputs.space import Space
 
 _FEWEST_RUNS_EACH = 12  # for each outlier. More of them would be a feature of the output
-_FEWEST_RUNS = 30  # with fewer, one run stands for so much of the space that it must be believed
 _SUSPECT = 2.5  # deviations. An outlier bends the fit, and so at first looks no worse than this
 _PATIENCE, _STEPS = 3, 6  # outliers mask one another, so the gain may come only with the last
 # Distances in the unit cube, well under the shortest lengthscale that a fit may have (0.01).
@@ -38,7 +37,7 @@ def set_aside(likelihood: RestrictedLikelihood, fit: Fit) -> Fit | None:
         return fit.loss + likelihood.layout(fit.structure).penalty
 
     path = [fit]
-    most = len(likelihood.runs) // _FEWEST_RUNS_EACH if len(likelihood.runs) >= _FEWEST_RUNS else 0
+    most = len(likelihood.runs) // _FEWEST_RUNS_EACH
     while len(fit.structure.outliers) < most:
         if not np.isfinite((model := likelihood.at(fit)).loss):
             break
@@ -67,7 +66,7 @@ def with_tested_outliers(data: Observations, fit: Fit) -> Fit:
     outliers, X = list(fit.structure.outliers), data.X[data.rows]
     if not outliers:
         return fit
-    distances = _distances(data, X[outliers], X)
+    distances = data.space.distances(X[outliers], X)
     distances[:, outliers] = torch.inf
     is_tested = (distances.amin(-1) <= NEARBY).numpy()
     tested = tuple(np.array(outliers)[is_tested].tolist())
@@ -78,7 +77,7 @@ def suspected_rows(data: Observations, selection: Selection) -> list[int]:
     """The results that a rival fit treats as outliers, and that have no other run nearby."""
     outliers = {row for fit in selection.fits for row in fit.structure.outliers}
     rows = data.rows[sorted(outliers)]
-    num_nearby = (_distances(data, data.X[rows], data.X) <= NEARBY).sum(-1)
+    num_nearby = (data.space.distances(data.X[rows], data.X) <= NEARBY).sum(-1)
     return rows[num_nearby.numpy() == 1].tolist()
 
 
@@ -97,11 +96,6 @@ def follow_up_points(space: Space, suspects: Tensor, taken: Tensor) -> Tensor:
     points = space.snap(suspects.lerp(trial, _FOLLOW_UP_DISTANCE / lengths))
     distances = space.distances(points, suspects).diagonal()
     return points[(distances > 0) & (distances <= NEARBY)]
-
-
-def _distances(data: Observations, A: Tensor, B: Tensor) -> Tensor:
-    space = data.likelihood.runs.scales.space
-    return space.distances(A, B)
 
 
 def describe_suspects(name: str, values: list[float]) -> str:
