@@ -4,6 +4,8 @@ A model learns of a resonance, a second load case or a jump only through a run i
 alone puts its runs where the known mode fails, so it may never visit the other tail of an input.
 Here an unknown mode is a random region of S: a range of one input, or of two inputs at once. Each
 run rules out the regions that it lies in, and the next run should lie in as many others as it can.
+
+One fixed design has `region_search.py` instead, as its τ may be far below these regions' size.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ from torch import Tensor
 
 from botorch_qsi.problem import QSIProblem
 
-_NUM_REGIONS, _NUM_DRAWS = 1024, 256  # which give a chance of a few per cent to a fifth of itself
+_NUM_REGIONS, _NUM_DRAWS = 1024, 256  # a share of 2% then has a relative error of 20%
 _PROBABILITIES = (0.01, 0.2)  # of a region. A run seldom finds a smaller one, or misses a larger
 
 

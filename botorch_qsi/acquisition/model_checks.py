@@ -20,7 +20,7 @@ from botorch_qsi.models.surrogate import Surrogate
 from botorch_qsi.predictive.outputs import submodels
 from botorch_qsi.problem import QSIProblem
 
-# Both are above any value of a criterion, and the first is above the search for failure regions.
+# A criterion's own values are at most 1. A follow-up also outranks the bonus of `RegionSearch`.
 _FOLLOW_UP_BONUS, _MAX_EXPLORATION_BONUS = 4.0, 2.0
 # The share of the designs that an unknown mode misclassifies, times its prior probability.
 _EXPECTED_LOSS = 0.05

@@ -72,7 +72,7 @@ class QuantileSetEstimate:
         posterior_transform: A linear map from the model's outputs to those that C limits.
         seed: Of the sample paths. The estimate is deterministic.
         verifications: Results of checks by fresh runs, from `Verification.conclude`. A design that
-            one of them refutes is never called safe. If the model still accepts it, the risk that
+            one of them refutes is never called safe. If the model contradicts it, the risk that
             the model misses there is added to every design's, and `doubts` says so.
 
     Attributes:

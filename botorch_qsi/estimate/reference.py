@@ -69,9 +69,9 @@ def _tau_on_paths(
 
 
 def _thinned(rows: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-    """One of the rows from each run of similar scores, and the length of that run.
+    """One of the rows from each group of similar scores, and the size of that group.
 
-    The runs are shortest near a score of 0. If the rows are few enough, all are kept.
+    The groups are smallest near a score of 0. If the rows are few enough, all are kept.
     """
     if len(rows) <= _MAX_ON_PATHS:
         return rows, torch.ones_like(scores)

@@ -1,8 +1,9 @@
 """Corrects the posterior distribution of τ where a verification has refuted the model.
 
 A verification refutes a design if its interval lies above alpha. If the model still accepts that
-design, it misses a failure mode, and it cannot say which designs that mode affects. So the mode is
-taken to occur at every design, independently of the modelled failures, with probability δ:
+design, or its whole credible interval is below the verification's, it misses a failure mode. It
+cannot say which designs that mode affects. So the mode is taken to occur at every design,
+independently of the modelled failures, with probability δ:
 
     τ'(x) = δ + (1 - δ) τ(x),    so that    τ'(x) <= alpha  iff  τ(x) <= (alpha - δ) / (1 - δ).
 
@@ -34,7 +35,7 @@ from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.limits import MIN_TAIL_PROBABILITY
 from botorch_qsi.utils.points import in_chunks
 
-_FAR_OUTSIDE = 1000.0  # standard deviations; more than the asinh of any double
+_FAR_OUTSIDE = 1000.0  # standard deviations; above the `ranking` of `_moved_outside`
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,8 +163,8 @@ def correct(
 
     Returns:
         The posterior, which is `tau` itself if the model agrees with every refutation; the
-        `n x d_x` refuted designs; and a warning for each requirement on which the model accepts
-        a refuted design.
+        `n x d_x` refuted designs; and a warning for each requirement on which the model
+        contradicts a refutation.
     """
     problem = tau.problem
     refuted_designs = problem.design_bounds[:0]
@@ -181,9 +182,11 @@ def correct(
             refuted_designs = torch.cat([refuted_designs, x])
             mean = tau.mean(x)[0, k].item()
             # The two estimators of `contains` compare the mean and the median with alpha.
-            modelled = min(mean, tau.quantiles(x, x.new_tensor([0.5]))[0, k].item())
-            if modelled <= with_ties(alpha):
+            median, upper_end = tau.quantiles(x, x.new_tensor([0.5, 0.975]))[0, k].tolist()
+            modelled = min(mean, median)
+            if modelled <= with_ties(alpha) or upper_end < entry.low - entry.crash_share:
                 conflicts.append((_missed_risk(problem, entry, evidence, modelled), entry))
+            # Even with no missed risk, this design's own answers must not contradict the check.
             is_needed |= mean < entry.low or bool(Membership(tau, x).probability() > 0)
         missed_risk, worst = max(conflicts, key=lambda pair: pair[0], default=(0.0, None))
         corrections.append(Correction(problem, alpha, missed_risk, refuted, confirmed))
@@ -222,7 +225,7 @@ def _warning(correction: Correction, name: str, evidence: Evidence) -> str:
     subject = f" for {name}" if problem.has_risk_per_spec else ""
     conflict = (
         f"Fresh runs refuted {design}, with a probability of failure{subject} of "
-        f"{evidence.estimate:.3g}, but the model still accepts it."
+        f"{evidence.estimate:.3g}, but the model gives a lower one."
     )
     if not correction.missed_risk:
         return (

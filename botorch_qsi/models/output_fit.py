@@ -26,7 +26,7 @@ def select(data: Observations, previous: Selection | None) -> Selection:
         return _for_equal_results(likelihood, is_constant=not data.censoring.sides.any())
     search = Search(data)
     if previous is not None and (members := search.go_on(previous, len(data.X))):
-        return replace(previous, fits=members + previous.fits[len(members) :])
+        return replace(previous, fits=members + search.still_valid(previous.fits[len(members) :]))
     fits = search.search_afresh()
     shares = (
         weigh(likelihood, {fit: search.score(fit) for fit in fits}) if likelihood.is_rich else {}
@@ -56,7 +56,7 @@ def closed_gates(data: Observations, selection: Selection) -> Tensor:
 
 
 def _unless_explained(data: Observations, selection: Selection, is_censored: Tensor) -> Tensor:
-    """These flags; or none, if the exact results put each such run on its censored side."""
+    """All of these flags if the exact results contradict any such run's bound, and else none."""
     if not is_censored.any():
         return is_censored
     sides = data.censoring.sides
@@ -70,7 +70,8 @@ def _unless_explained(data: Observations, selection: Selection, is_censored: Ten
 def _for_equal_results(likelihood: RestrictedLikelihood, is_constant: bool) -> Selection:
     """A fixed variance and no trend. A fit would give 0, as if nothing else could come.
 
-    The unit is the distance to the limit. The variance is modest if the output has never varied.
+    The unit is the distance to the limit. The standard deviation is 0.4 of it if the output has
+    never varied, and 1.6 if there are censored results too. Every later fit searches afresh.
     """
     layout = likelihood.layout(Structure(2.5))
     parameters = layout.centre.copy()

@@ -177,7 +177,8 @@ def _observed_values(model: Model, X: Tensor) -> Sequence[ObservedValues | None]
         Y = transform.untransform(Y.expand(*copies, -1, -1))[0].reshape(-1, *Y.shape)[0]
     # Undoing the transform leaves floating-point error, which would hide whole numbers.
     Y = Y.cpu().double()
-    Y = Y.round().where((Y - Y.round()).abs() < _ROUND_TRIP_ERROR * Y.std(0), Y)
+    spreads = Y.std(0, correction=0)
+    Y = Y.round().where((Y - Y.round()).abs() < _ROUND_TRIP_ERROR * spreads, Y)
     return [ObservedValues(X, y) for y in Y.T]
 
 

@@ -197,3 +197,9 @@ def test_the_models_own_warnings_travel_with_each_answer():
     for answer in (estimate.best_design(lambda u: u), estimate.safest_design(), estimate.window()):
         assert answer.doubts == [warning] and warning in str(answer)
         assert html.escape(warning) in answer._repr_html_()
+
+
+def test_a_model_that_barely_rejects_a_design_which_fails_far_more_often_is_corrected():
+    estimate = after([(u_at(0.11), 1000)])  # half of the runs fail
+    assert_ruled_out(estimate, [[u_at(0.08)], [1.0]])
+    assert estimate.doubts

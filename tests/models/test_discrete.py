@@ -121,3 +121,9 @@ def test_an_output_that_is_merely_clipped_gets_no_gate():
     X = LEAK.initial_design(60, seed=0)
     model = fit_surrogate(X, (4 * X.sum(-1) - 6).relu(), LEAK)
     assert not isinstance(model.outputs[0].latent, Hurdle)
+
+
+def test_a_lower_limit_at_the_floor_is_not_taken_for_a_ceiling():
+    problem = LEAK.replace(critical_region=CriticalRegion.outside(lower=0, upper=4))
+    X = problem.initial_design(15, seed=0)
+    assert not isinstance(fit_surrogate(X, leak(X), problem).outputs[0].latent, Hurdle)

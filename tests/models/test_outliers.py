@@ -79,3 +79,8 @@ def test_a_follow_up_keeps_listed_values_and_needs_a_continuous_input():
     ((size, load),) = follow_up_points(space(stats.norm()), suspect, suspect).tolist()
     assert size == 2 and 0.9 < load < 1
     assert not len(follow_up_points(space(stats.bernoulli(0.3)), suspect, suspect))
+
+
+def test_a_warm_start_from_other_results_names_no_stale_suspect(model):
+    refitted = fit_surrogate(X, smooth(X), PROBLEM, warm_start=model)
+    assert not len(refitted.suspects)

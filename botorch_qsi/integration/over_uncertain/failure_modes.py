@@ -74,7 +74,9 @@ def find_failure_modes(states: LimitStates) -> FailureModes:
     points = tries[torch.arange(len(tries)), best]
 
     # A mode counts if it competes with the linear approximation's design point, and is not that.
-    linear = _design_points(correlation, points, is_band & False, runs.slopes[:, None], beta)
+    no_bands = torch.zeros_like(is_band)
+    linear = _design_points(correlation, points, no_bands, runs.slopes[:, None], beta)
+    # How far each is above that point, in standard deviations of the response over S.
     gains = (values - runs.intercepts) / runs.spreads - states.beta
     is_new = is_band.any(-1) | ((points - linear[:, 0]).norm(dim=-1) > 1)
     counts = is_new & (gains > -1) & (masses.prod(-1) > _NEGLIGIBLE_SHARE * states.target)

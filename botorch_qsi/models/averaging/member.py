@@ -41,6 +41,7 @@ def build_member(
     known[outliers] += OUTLIER_VARIANCE
 
     # A coarsely rounded result, such as a count, says only that the output is in an interval.
+    # EP takes that as a lower bound with a width, in place of a value with rounding noise.
     lower, upper = warp.to_latent(y - data.steps / 2), warp.to_latent(y + data.steps / 2)
     is_interval = (upper - lower > _LEAST_INTERVAL) & ~is_ignored
     is_interval[outliers] = False
@@ -51,6 +52,7 @@ def build_member(
     fitted_noise = model.fitted_noise
     if sides.any() and model.data.is_rich:
         model = _refit(data, model, (z, known, sides, widths), (~is_ignored).nonzero()[:, 0])
+        # The first fit took intervals for Gaussian errors, which inflates its noise.
         fitted_noise = model.fitted_noise if is_interval.any() else fitted_noise
     # Scaling the kernel and the noise alike leaves the mean as it is.
     kernel, inputs = fitted_prior(model)

@@ -7,7 +7,7 @@ kind of feature proposes its own starts, as no such small change would find it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -57,10 +57,7 @@ class Search:
 
     def go_on(self, previous: Selection, num_observations: int) -> tuple[Fit, ...]:
         """The previous members, refitted; or none, if it is time to search afresh."""
-        known = [fit for fit in previous.fits if self._admits(fit)]
-        # Other runs, or other clipping, may have moved the rows that were outliers.
-        known = [readmit(self.likelihood, fit, _OUTLIER_SCORE) for fit in known]
-        known = [with_tested_outliers(self.data, fit) for fit in known]
+        known = [with_tested_outliers(self.data, fit) for fit in self.still_valid(previous.fits)]
         members, since = previous.members, previous.searched_at
         is_due = (
             not since <= num_observations < _GROWTH_BETWEEN_SEARCHES * since
@@ -73,6 +70,12 @@ class Search:
         refitted = [self.fits.get(fit.structure) for fit in members]
         fits = tuple(fit for fit in refitted if fit and fit.loss < FAILED)
         return () if is_due or len(fits) < len(members) else fits
+
+    def still_valid(self, fits: Sequence[Fit]) -> tuple[Fit, ...]:
+        """Those of some earlier fits that suit these results, less any outliers that now fit."""
+        # Other runs, or other clipping, may have moved the rows that were outliers.
+        admitted = filter(self._admits, fits)
+        return tuple(readmit(self.likelihood, fit, _OUTLIER_SCORE) for fit in admitted)
 
     def _is_surprised(self, fit: Fit, scale: float, num_new: int) -> bool:
         """Whether a run made since the last search lies far from what the others predict."""

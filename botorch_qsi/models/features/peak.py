@@ -69,7 +69,9 @@ class Peak(OptionalFeature):
         return np.zeros(len(parameters), dtype=int), by_t[:, None] * t_by_parameter
 
     def penalty(self, dim: int) -> float:
-        return math.log(dim) - math.log(2 * math.exp(_LOG_WIDTH.centre))  # its input and its place
+        # The log of the number of peaks that were tried: so many places in each input.
+        num_places = 1 / (2 * math.exp(_LOG_WIDTH.centre))
+        return math.log(dim * num_places)
 
     def describe(self) -> str:
         return "a narrow peak"

@@ -41,9 +41,10 @@ class Hurdle(Latent):
         gate: The classifier.
         floor: The output where the gate is closed.
         direction: 1 if the other results are above the floor, and -1 if they are below.
-        limit: Without one, the Gaussian has the output's mean and variance. With one, a run is past
-            it only if both the value and the gate are. So at each point the Gaussian is the less
-            likely of the two, shifted to have the probability of both.
+        limit: Without one, the Gaussian has the output's mean and variance. With one, a run exceeds
+            it only if the value does and the gate is open. At each point, the Gaussian then copies
+            the process whose event is the less likely, and its mean is shifted until it exceeds
+            the limit with the probability that both events happen.
     """
 
     value: Kriging
@@ -69,7 +70,8 @@ class Hurdle(Latent):
         return self.value.new_noise
 
     def aimed_at(self, limits: Tensor) -> Latent:
-        limit = limits.item() if len(limits) == 1 else None
+        is_past_floor = len(limits) == 1 and self.direction * (limits.item() - self.floor) >= 0
+        limit = limits.item() if is_past_floor else None
         return replace(self, value=self.value.aimed_at(limits), limit=limit)  # type: ignore[arg-type]
 
     def conditioned(self, X: Tensor, y: Tensor, noise: Tensor) -> Hurdle:

@@ -31,9 +31,12 @@ class Censoring(NamedTuple):
 
     @property
     def at_floor(self) -> Tensor:
-        """Which results are clipped, if that is at one value only: a floor or a ceiling."""
+        """Which results are clipped, if that is at one value beyond all the exact ones."""
         is_clipped = (self.sides != 0) & ~self.is_flag
-        return is_clipped & (len(self.bounds[is_clipped].unique()) == 1)
+        if len(floor := self.bounds[is_clipped].unique()) != 1:
+            return torch.zeros_like(is_clipped)
+        overshoots = self.sides[is_clipped][0] * (self.bounds[self.sides == 0] - floor)
+        return is_clipped & (overshoots < 0).all()
 
 
 def no_censoring(y: Tensor) -> Censoring:

@@ -98,7 +98,8 @@ def _grid_step(values: np.ndarray, near: float) -> float | None:
     steps = rounding_steps(values)
     if not steps.any():
         return None
-    # With significant digits the step grows by decade, but one 10 among counts does not show that.
+    # With a fixed number of significant digits, the step grows tenfold with each decade. That is
+    # believed only if several values show it: the counts 8, 9 and 10 also have one such digit.
     local = steps[abs(values - near).argmin()]
     return float(local if (steps == local).sum() >= FEWEST_VALUES else steps.min())
 
