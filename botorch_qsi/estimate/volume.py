@@ -38,7 +38,6 @@ _NUM_ON_PATHS = 192  # designs whose π gives the expected error, to about a ten
 _NUM_ROUGH = 384  # designs behind a rough answer
 _NUM_STRATA = 192  # of the designs that may be safe. One design of each is classified
 _SORTING_SIZE, _SORTING_ERROR = 128, 0.1  # values of S that sort them; its error, over the spread
-_TOLERANCE = 0.0125  # of alpha: the error of an integral that only counts in a volume
 
 
 class DesignSample:
@@ -95,8 +94,7 @@ class DesignSample:
             self._summed = self.membership, weights
             return
         rows, shares = self._stratified(is_candidate.nonzero()[:, 0])
-        tau = replace(self._tau, tolerance=_TOLERANCE)
-        self._summed = Membership(tau, x[rows], self.margins[rows]), shares
+        self._summed = Membership(self._tau, x[rows], self.margins[rows]), shares
 
     def _stratified(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """One of these rows for each stratum of similar margins, and the strata's weights.

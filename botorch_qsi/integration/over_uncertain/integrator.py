@@ -192,6 +192,7 @@ class FailureIntegrator:
                 if is_precise and size < _PRECISE_SIZE:
                     matters |= errors > self._allowed_error(rare)
                 is_coarse = ~self._is_negligible(errors, deviations)
+                is_coarse |= is_pointwise & (size < _PRECISE_SIZE)
                 is_coarse &= errors > tolerance * self.states.target
                 needs_more[rows] = matters & is_coarse & (size < sizes[-1])
                 needs_more[rows] |= needs_large[rows] & is_small

@@ -43,8 +43,10 @@ class ObservedValues:
         threshold = _midpoint_on_grid(values, counts, sign * limit)
         if threshold is not None and self._has_continuous_input:
             return sign * threshold
-        # A continuous simulator that is run on a grid can also give few values. On such weak
-        # evidence the limit may become stricter, but never more lenient.
+        # A continuous simulator that is run on a grid can also give few values, so there only whole
+        # numbers count. On such weak evidence the limit may become stricter, never more lenient.
+        if not self._has_continuous_input and (values % 1).any():
+            return limit
         if threshold is None:
             threshold = _midpoint_between_ties(values, counts, sign * limit)
         stricter = min if passes_within else max
