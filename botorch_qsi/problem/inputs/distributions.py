@@ -10,6 +10,8 @@ from scipy import special, stats
 from scipy.optimize import elementwise
 from torch import distributions
 
+from botorch_qsi.problem.inputs.double_precision import in_double_precision
+
 _MAX_ATOMS = 2**16  # a discrete law with more values is thinned to its quantiles
 _NEGLIGIBLE = 1e-13  # the mass in each tail of a discrete law whose values are not listed
 _PAST_STEP = 1e-6  # so that rounding cannot put a value before its own step of the cdf
@@ -18,11 +20,18 @@ _KNOT_SCORES, _NUM_BETWEEN = np.linspace(-6, 6, 25), 2401
 _LEVEL_MARGIN = 1e-15  # keeps the normal scores of 0 and 1 finite
 
 
+def is_scipy_or_torch(distribution: Any) -> bool:
+    return isinstance(distribution, distributions.Distribution) or any(
+        kind.__module__.startswith("scipy.stats._") and hasattr(kind, "support")
+        for kind in type(distribution).__mro__
+    )
+
+
 def as_scipy(law: Any) -> Any:
     """Swap a law for its frozen SciPy twin, where that is exact, savable and has quantiles."""
     if isinstance(law, distributions.Distribution) and law.batch_shape.numel() > 1:
         return stats.norm(np.zeros((2, 1)))  # refused by the caller as several laws
-    match law:
+    match law := in_double_precision(law):
         case stats.Normal():
             return stats.norm(law.mu, law.sigma)
         case stats.Uniform():
@@ -35,6 +44,10 @@ def as_scipy(law: Any) -> Any:
             return stats.halfcauchy(scale=law.scale.item())
         case distributions.Uniform():
             return stats.uniform(law.low.item(), law.high.item() - law.low.item())
+        case distributions.Gumbel():
+            return stats.gumbel_r(law.loc.item(), law.scale.item())
+        case distributions.FisherSnedecor():
+            return stats.f(law.df1.item(), law.df2.item())
         case distributions.Beta():
             return stats.beta(law.concentration1.item(), law.concentration0.item())
         case distributions.Gamma():
@@ -43,11 +56,13 @@ def as_scipy(law: Any) -> Any:
             return stats.t(law.df.item(), law.loc.item(), law.scale.item())
         case distributions.Poisson():
             return stats.poisson(law.rate.item())
+        case distributions.NegativeBinomial():
+            return stats.nbinom(law.total_count.item(), 1 - law.probs.item())
         case distributions.Geometric():
             return stats.geom(law.probs.item(), loc=-1)
         case distributions.Distribution(has_enumerate_support=True, event_shape=()):
             values = law.enumerate_support()
-            masses = law.log_prob(values).detach().double().flatten().softmax(0)
+            masses = law.log_prob(values).flatten().softmax(0)
             return stats.rv_discrete(values=(values.flatten().numpy(), masses.numpy()))
     return law
 

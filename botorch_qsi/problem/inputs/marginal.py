@@ -9,10 +9,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 from botorch_qsi.problem.inputs import distributions as adapters
 from botorch_qsi.problem.inputs.categories import read_categories
+from botorch_qsi.problem.inputs.misstatements import check_parameters
+from botorch_qsi.problem.inputs.quantile_function import (
+    QUANTILE_METHODS,
+    QuantileFunction,
+    quantile_method,
+)
 from botorch_qsi.problem.inputs.stated_law import as_stated
 from botorch_qsi.utils.checks import as_number
 
@@ -180,7 +186,7 @@ class Categorical(DiscreteMarginal):
 
 
 def is_law(value: Any) -> bool:
-    return hasattr(value, "ppf") or hasattr(value, "icdf") or isinstance(value, Categorical)
+    return quantile_method(value) is not None or isinstance(value, Categorical)
 
 
 def are_whole(values: np.ndarray) -> bool:
@@ -191,10 +197,9 @@ def are_whole(values: np.ndarray) -> bool:
 
 
 def read_marginal(given: Any, name: str) -> Marginal:
-    """A user's SciPy or torch distribution, which must be one law of one input that varies."""
+    """A user's distribution, which must be that of one input that varies."""
     if isinstance(given, Categorical):
         return given
-    law = adapters.as_scipy(given)
     constant = ValueError(
         f"`{name}` is constant: it does not vary. Set it in the simulator, or give it to "
         "`QSIProblem.define` as a plain number in `uncertain`."
@@ -202,13 +207,17 @@ def read_marginal(given: Any, name: str) -> Marginal:
     if isinstance(given, numbers.Number):
         raise constant
     try:
+        is_known = adapters.is_scipy_or_torch(given) or isinstance(given, QuantileTable)
+        law = adapters.as_scipy(given) if is_known else QuantileFunction(given)
         with np.errstate(all="ignore"):
             median = adapters.quantile(law, np.array([0.5]))
-    except (AttributeError, TypeError, NotImplementedError, RuntimeError) as error:
+        if not is_known and median.shape == (1,) and np.isfinite(median).all():
+            law = _read_quantile_function(law)
+    except Exception as error:  # another library's code may raise anything
         raise ValueError(
-            f"`{name}` must be a one-dimensional SciPy or torch distribution with its "
-            f"parameters set, not {given!r}. Pass samples of any other law as an array of "
-            "scenarios."
+            f"`{name}` must be a one-dimensional distribution with its parameters set and a "
+            f"quantile function ({', '.join(QUANTILE_METHODS)}), not {given!r}: {error}. Pass "
+            "samples of any other distribution as an array of scenarios."
         ) from error
     if median.shape != (1,):
         raise ValueError(f"`{name}` holds several laws; give one law per uncertain input.")
@@ -217,11 +226,23 @@ def read_marginal(given: Any, name: str) -> Marginal:
             f"`{name}` has no finite median: check its parameters. With a spread of 0 it is "
             "constant, and belongs in the simulator."
         )
+    check_parameters(law, name)
     if (atoms := adapters.atoms(law, special.ndtr(SCORES))) is None:
         return Marginal(law)
     if len(atoms[0]) < 2:
         raise constant
     return DiscreteMarginal(law, atoms)
+
+
+def _read_quantile_function(function: QuantileFunction) -> Any:
+    """A copy as plain numbers, which can be stored and needs the other library no more."""
+    probes = function.ppf(_PROBE_LEVELS)
+    if not np.isfinite(probes).all() or np.diff(probes).min() < -_SAME_SPREAD * np.ptp(probes):
+        raise ValueError("its quantiles must be finite and increase with the probability")
+    if (atoms := function.atoms(SCORES[-1])) is not None and np.isfinite(atoms[0]).all():
+        return stats.rv_discrete(values=atoms)
+    table = adapters.tabulate(function, SCORES)
+    return SmoothQuantileTable(table, function.support(), str(function))
 
 
 def law_from_record(record: dict[str, Any]) -> Any:
@@ -262,6 +283,21 @@ class QuantileTable:
 
     def __str__(self) -> str:
         return "tabulated law"
+
+
+class SmoothQuantileTable(QuantileTable):
+    """The table of a user's quantile function. Cubic interpolation keeps the bounds exact."""
+
+    def __init__(self, quantiles: np.ndarray, support: np.ndarray, name: str) -> None:
+        super().__init__(quantiles, support)
+        self._name = name
+
+    def ppf(self, levels: np.ndarray) -> np.ndarray:
+        scores = special.ndtri(levels).clip(*self.scores[[0, -1]])
+        return interpolate.PchipInterpolator(self.scores, self.quantiles)(scores)
+
+    def __str__(self) -> str:
+        return self._name
 
 
 def _plain(value: Any) -> float | str:
