@@ -13,6 +13,7 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.transition_criterion import MinTrials
 
+from botorch_qsi.ax.experiment import possible_crashes
 from botorch_qsi.ax.node import QSIGenerationNode
 from botorch_qsi.ax.parameters import search_space_for
 from botorch_qsi.ax.step import QSIGenerationStep
@@ -156,4 +157,6 @@ def estimate_from_client(
         _saved=saved,
     )
     state = node.read(client._experiment, client._experiment.lookup_data())
-    return QuantileSetEstimate(node.planner.model(state), problem, **options)
+    estimate = QuantileSetEstimate(node.planner.model(state), problem, **options)
+    estimate.doubts += possible_crashes(client._experiment, problem)
+    return estimate

@@ -55,6 +55,11 @@ def qsi_generation_step(
     check_type(problem, "problem", QSIProblem)
     if problem.critical_region.num_outputs > 1:
         raise ValueError("`problem` has several outputs: use QSIGenerationNode for it.")
+    if "metadata" in problem.names:
+        raise ValueError(
+            "Ax's own generators reserve the name 'metadata'. Rename that input, or use "
+            "QSIGenerationNode."
+        )
     try:
         json.dumps(options)
     except TypeError as error:
