@@ -8,6 +8,7 @@ __version__ = "1.0.0"
 # As in BoTorch, a name loads its module at first use, so that the import itself is instant.
 _MODULES = {
     "problem": ["CriticalRegion", "Design", "QSIProblem", "laws"],
+    "tables.scenarios": ["read_scenarios"],
     "models": ["Surrogate", "fit_surrogate"],
     "fantasies": ["GaussHermiteSampler"],
     "acquisition": [
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from botorch_qsi.problem import *  # noqa: F403
     from botorch_qsi.simulators import *  # noqa: F403
     from botorch_qsi.study import *  # noqa: F403
+    from botorch_qsi.tables.scenarios import read_scenarios as read_scenarios
 else:
     __all__ = sorted(_HOMES)
 

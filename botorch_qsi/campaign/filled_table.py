@@ -15,16 +15,19 @@ import torch
 from botorch_qsi.campaign.input_cells import InputCells
 from botorch_qsi.campaign.repeats import OldRow, find_retold
 from botorch_qsi.campaign.state import SAME_POINT, Run, State
+from botorch_qsi.campaign.statuses import Status, read_status
 from botorch_qsi.problem.seeds import SEED, has_seeds
-from botorch_qsi.tables.cells import Cell, ambiguous_mark, fold, is_missing, is_number, numeral
-
-_CRASH = re.compile(
-    r"(?<!no )(?<!not )(?<!without )\b(crash|error|abort|diverg|killed|timed? ?-?out|segfault"
-    r"|exception|invalid|(not?|non|un|failed to)[ -]?converg|(solver|run|mesh|meshing|job) fail)"
+from botorch_qsi.tables.cells import (
+    Cell,
+    ambiguous_mark,
+    fold,
+    is_boolean,
+    is_missing,
+    is_number,
+    numeral,
 )
-_FAILED = re.compile(r"fail(ed|ure)?\b.*")
+
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)")
-_FINISHED = ("ok", "done", "success", "succeeded", "complete", "completed", "converged", "finished")
 _COARSEST_OUTPUT = 0.01  # of an output's value: one further off is another result, not a rounding
 
 
@@ -32,7 +35,9 @@ def column_name(state: State, name: str) -> str:
     """A column of ours gives way to an input or output of the same name."""
     problem = state.problem
     taken = set(map(fold, [*problem.built_names, *problem.constants, *problem.output_names]))
-    return f"qsi_{name}" if name in taken else name
+    while fold(name) in taken:
+        name = f"qsi_{name}"
+    return name
 
 
 class Match(NamedTuple):
@@ -52,10 +57,21 @@ class FilledTable:
         self._table = table = self._cells.table
         self._run, self._inputs = table.find(run), self._cells.columns
         self._outputs = [table.require(name) for name in problem.output_names]
-        self._status = table.find(column_name(state, "status"))
-        self._reason = table.find(column_name(state, "reason"))
-        self._seed = table.find(SEED) if has_seeds(problem) else None
+        self._status = self._find_ours(column_name(state, "status"))
+        self._reason = self._find_ours(column_name(state, "reason"))
+        self._seed = self._find_ours(SEED) if has_seeds(problem) else None
+        for column in self._outputs:
+            # FALSE alone, or among numbers, is what a spreadsheet's IF gives for no result.
+            cells = table.sampled(column)
+            truths = {fold(str(cell)) for cell in cells if is_boolean(cell)}
+            if "true" in truths and not any(map(is_number, cells)):
+                table.allow_booleans(column)
         self._built = problem.as_built(state.points(state.runs)).numpy()
+
+    def _find_ours(self, name: str) -> int | None:
+        """A column of ours, unless an input or an output is read from it."""
+        column = self._table.find(name)
+        return None if column in (*self._inputs, *self._outputs) else column
 
     def match(self) -> list[Match]:
         """Each row's run, as it will be once the table is told."""
@@ -103,6 +119,9 @@ class FilledTable:
             if run and run.is_pending and y is None:
                 run = pending.setdefault(run.number, replace(run, extras=run.extras | remarks))
             for column, cell in enumerate(table.cells(row)):
+                if "\N{REPLACEMENT CHARACTER}" in str(cell):
+                    problem = f"{cell!r} could not be decoded. Save the file as UTF-8"
+                    raise table.error(row, column, problem)
                 if not is_missing(cell) and not self._is_kept(row, column, run, y):
                     problem = f"{cell!r} is not yet told, and would be lost. {advice}"
                     raise table.error(row, column, problem)
@@ -156,37 +175,51 @@ class FilledTable:
 
     def _read_outputs(self, row: int) -> list[float] | None:
         """The row's outputs, NaN for a crash; or `None` while any is still to come."""
-        crash, status = [math.nan] * len(self._outputs), fold(self._text(row, self._status))
+        crash, status = [math.nan] * len(self._outputs), self._statuses[row]
         cells = [self._table.cell(row, column) for column in self._outputs]
         words = [fold(str(cell)) for cell in cells if not is_number(cell)]
-        tests = (_CRASH.match, _FAILED.fullmatch, _NOT_FINITE.fullmatch)
-        if _CRASH.search(status) or any(test(word) for word in words for test in tests):
+        if status == "crashed":
             return crash
-        if _FAILED.fullmatch(status) and len(words) == len(cells):
+        if status == "unfinished":
+            if not all(map(is_missing, cells)):
+                raise self._status_error(
+                    row, "says that the run has no result. Empty its outputs, or correct the status"
+                )
+            return None
+        if any(read_status(w) in ("crashed", "failed") or _NOT_FINITE.fullmatch(w) for w in words):
+            return crash
+        if status is None:
+            raise self._status_error(
+                row,
+                "is not a known status. Write 'ok', 'crashed' or 'pending', or give the column "
+                "another name to keep it as a remark",
+            )
+        if status == "failed" and len(words) == len(cells) and not all(map(is_boolean, words)):
             return crash
         y = [self._table.number(row, column) for column in self._outputs]
         if any(map(math.isnan, y)):
             return None
-        return crash if _FAILED.fullmatch(status) and self._failed_to_run(row, y) else y
+        return crash if status == "failed" and self._failed_to_run(row, y) else y
+
+    def _status_error(self, row: int, problem: str) -> ValueError:
+        assert self._status is not None
+        return self._table.error(row, self._status, f"{self._text(row, self._status)!r} {problem}")
 
     def _failed_to_run(self, row: int, y: list[float]) -> bool:
         """Whether the status "failed" means a crash. In `to_frame` it means a broken limit."""
-        assert self._status is not None
         if self._reason is not None and not self._text(row, self._reason):
             return False
         if self._problem.critical_region.contains([y]).item():
-            if self._statuses.isdisjoint(_FINISHED):
+            if "finished" not in self._statuses:
                 return False
-        elif self._statuses.isdisjoint(("pass", "passed")):
+        elif "passed" not in self._statuses:
             return True
         advice = "Write 'crashed' for a crash, and else empty the cell"
-        raise self._table.error(
-            row, self._status, f"'failed' may mean a crash or a broken limit. {advice}"
-        )
+        raise self._status_error(row, f"may mean a crash or a broken limit. {advice}")
 
     @cached_property
-    def _statuses(self) -> set[str]:
-        return {fold(self._text(row, self._status)) for row in range(len(self._table))}
+    def _statuses(self) -> list[Status | None]:
+        return [read_status(self._text(row, self._status)) for row in range(len(self._table))]
 
     def _disagreement(self, row: int, run: Run, y: list[float]) -> int | None:
         """The column of an output that differs from the run's by more than rounding."""

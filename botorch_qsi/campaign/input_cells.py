@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ class InputCells:
         labels = [run, *names, *problem.output_names]
         self.table = read_table(source, labels, MAX_TABLE_RUNS, categories)
         self.columns = [self.table.find(name) for name in names]
+        is_binary = [entry.is_whole and (entry.low, entry.high) == (0, 1) for entry in self._inputs]
+        is_binary += [value in (0, 1) for value in problem.constants.values()]
+        for column in compress(self.columns, is_binary):
+            if column is not None:
+                self.table.allow_booleans(column)
         self._box = problem.space.built_box.numpy()
 
     def read(self, row: int) -> np.ndarray:

@@ -51,10 +51,12 @@ def _with_extras(frame: pd.DataFrame, runs: list[Run]) -> pd.DataFrame:
     import pandas as pd
 
     keys = dict.fromkeys(key for run in runs for key in run.extras)
-    extras = {
-        f"{key}_result" if key in frame else key: [run.extras.get(key) for run in runs]
-        for key in keys
-    }
+    extras: dict[str, list[object]] = {}
+    for key in keys:
+        label = key
+        while label in frame or label in extras or (label != key and label in keys):
+            label = f"{label}_result"
+        extras[label] = [run.extras.get(key) for run in runs]
     further = pd.DataFrame(extras)
     if None in extras.get(SEED, ()):  # beside a gap, pandas would turn the seeds into floats
         further[SEED] = pd.Series(extras[SEED], dtype=object)
@@ -62,6 +64,9 @@ def _with_extras(frame: pd.DataFrame, runs: list[Run]) -> pd.DataFrame:
 
 
 def write(state: State, runs: list[Run], path: Path) -> pd.DataFrame:
+    # Choosing the runs takes time, in which someone may have saved the table again.
+    latest = {run.number: run for run in pending_in(state, path)}
+    runs = [latest.get(run.number, run) for run in runs]
     frame, path = _with_extras(_frame(state, runs), runs), path.expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     write_table(frame, path)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,8 @@ from botorch_qsi.problem.inputs.design_input import Design
 from botorch_qsi.problem.inputs.joint_law import Law
 from botorch_qsi.problem.inputs.marginal import Marginal, are_whole, is_law, read_marginal
 from botorch_qsi.problem.inputs.tolerances import check_tolerance
-from botorch_qsi.tables.table import read_table
+from botorch_qsi.tables.missing_codes import warn_about_missing_codes
+from botorch_qsi.tables.scenarios import is_table, read_scenarios
 from botorch_qsi.utils.checks import as_array, as_count, as_number, as_tensor
 from botorch_qsi.utils.labels import check_known, columns_of
 from botorch_qsi.utils.limits import MAX_INPUTS, MAX_SCENARIOS
@@ -54,6 +54,7 @@ def read_definition(design: Any, uncertain: Any, correlation: Any, specs: Any) -
             else:
                 labels[name], table[name] = read_categories(names, label), indices.astype(float)
         elif np.ptp(column := as_array(value, label).reshape(-1)) > 0:
+            warn_about_missing_codes(column, name)
             table[name] = column
         else:
             constants[name] = int(column[0]) if are_whole(column) else float(column[0])
@@ -113,8 +114,8 @@ def _read_design(name: str, value: Any) -> Design:
 
 
 def _read_uncertain(uncertain: Any) -> dict[str, Any]:
-    if isinstance(uncertain, str | os.PathLike):
-        uncertain = read_table(uncertain, ()).to_numbers()
+    if is_table(uncertain):
+        uncertain = read_scenarios(uncertain)
     columns = {} if uncertain is None else columns_of(uncertain)
     if columns is None:
         raise ValueError(
@@ -130,6 +131,8 @@ def _counted(value: Any, label: str) -> Any:
         raise ValueError(
             f"`{label}` is a dict, but needs a law, such as laws.categorical({{...}})."
         )
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError(f"`{label}` holds dates or times, which cannot be an uncertain input.")
     if isinstance(value, tuple) and len(value) == 2:
         raise ValueError(
             f"`{label}` is a pair, but needs a law, such as scipy.stats.uniform(low, high - low)."

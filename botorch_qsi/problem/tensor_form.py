@@ -14,7 +14,8 @@ from botorch_qsi.problem.inputs.design_input import Design
 from botorch_qsi.problem.inputs.joint_law import Law, read_scenarios
 from botorch_qsi.problem.inputs.marginal import is_law, read_marginal
 from botorch_qsi.problem.requirement import Requirement
-from botorch_qsi.tables.table import read_table
+from botorch_qsi.tables import scenarios as measured
+from botorch_qsi.tables.missing_codes import warn_about_missing_codes
 from botorch_qsi.utils.checks import as_bounds, as_count, warn
 from botorch_qsi.utils.labels import by_name, check_known, columns_of
 from botorch_qsi.utils.limits import MAX_INPUTS
@@ -38,8 +39,18 @@ def read_law(uncertain: Any, names: Sequence[str] | None) -> Law:
         return uncertain
     if uncertain is None or (isinstance(uncertain, list | tuple | dict) and not uncertain):
         return Law()
-    if isinstance(uncertain, str | os.PathLike):
-        uncertain = read_table(uncertain, names or ()).to_numbers(names)
+    is_file = isinstance(uncertain, str | os.PathLike)
+    # A frame that lacks one of the names is left to `by_name`, which may match it by position.
+    if is_file or (
+        measured.is_table(uncertain) and set(names or ()) <= set(columns_of(uncertain) or ())
+    ):
+        found = measured.read_scenarios(uncertain, names or None)
+        # The tensor form has no categories among its scenarios.
+        uncertain = {
+            name: values
+            for name, values in found.items()
+            if names or isinstance(values, np.ndarray)
+        }
     if (columns := columns_of(uncertain)) is not None:
         if any(map(is_law, columns.values())):
             check_known(names or (), columns, "uncertain_names")
@@ -56,7 +67,11 @@ def read_law(uncertain: Any, names: Sequence[str] | None) -> Law:
             return Law([read_marginal(law, f"uncertain[{i}]") for i, law in enumerate(uncertain)])
     elif not (hasattr(uncertain, "__array__") and getattr(uncertain, "ndim", 0) > 0):
         return Law([read_marginal(uncertain, "uncertain")])
-    return Law(scenarios=read_scenarios(uncertain))
+    scenarios = read_scenarios(uncertain)
+    default_names = [f"s{i + 1}" for i in range(scenarios.shape[1])]
+    for name, values in zip(names or columns or default_names, scenarios.T, strict=False):
+        warn_about_missing_codes(values.numpy(), name)
+    return Law(scenarios=scenarios)
 
 
 def read_uncertain_bounds(

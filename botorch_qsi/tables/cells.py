@@ -25,6 +25,14 @@ _SYMBOL = (
     r"(\^?[-\u2212]?\d)?"
 )
 _UNIT = re.compile(rf"{_SYMBOL}([/*·. ]{_SYMBOL})*|\[.*\]|\(\D.*\)")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d+:\d\d.*"
+_DATE = re.compile(
+    rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d{{4}}-(\d\d|w\d\d)|\d\d?/\d{{4}}|\d{{4}}[- ]?q[1-4]"
+    rf"|\d\d?\.?[- /]?{_MONTH}([- /]?\d+)?|{_MONTH}[- ]\d+(,? \d+)?)([ t,]+\d.*)?"
+    rf"|(.* )?{_TIME}|\d{{8}}t\d+z?|-?\d+ days.*",
+    re.IGNORECASE,
+)
 
 
 def fold(text: str) -> str:
@@ -57,6 +65,15 @@ def _value(cell: Cell) -> float | None:
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def is_boolean(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in ("true", "false")
+
+
+def is_date(cell: Cell) -> bool:
+    """Whether a cell holds a date, a time of day or a duration."""
+    return isinstance(cell, str) and bool(_DATE.fullmatch(cell)) and not is_number(cell)
 
 
 def is_unit(cell: Cell) -> bool:

@@ -8,16 +8,14 @@ import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import chain, islice, repeat
 from pathlib import Path
-from typing import overload
 
 import numpy as np
 
-from botorch_qsi.tables.cells import Cell, as_text, fold, is_number
+from botorch_qsi.tables.cells import Cell, as_text, fold, is_number, is_unit
 from botorch_qsi.tables.header import count_names, find_header
-from botorch_qsi.tables.sheet import HEAD_ROWS, SPARE_ROWS, Sheet, check_size, check_width
+from botorch_qsi.tables.sheet import HEAD_ROWS, SPARE_ROWS, LazyRows, Sheet, check_size, check_width
 from botorch_qsi.utils.limits import MAX_TABLE_COLUMNS, MAX_TABLE_LINE_LENGTH, MAX_TABLE_LINES
 
 _SEPARATORS = "\t;|, "
@@ -46,7 +44,9 @@ class TextSheet(Sheet):
                 text = _whole_row(f"{source}, row {number} (line {number})", text, lines, separator)
             row_numbers.append(number)
             self._texts.append(text)
-        super().__init__(source, row_numbers, _SplitRows(self._texts, separator))
+        texts = self._texts
+        rows = LazyRows(len(texts), lambda row: _split(texts[row], separator))
+        super().__init__(source, row_numbers, rows)
 
     def unusual_rows(self, rows: range) -> list[int]:
         texts = self._texts[rows.start : rows.stop]
@@ -96,25 +96,13 @@ class TextSheet(Sheet):
         return values
 
 
-class _SplitRows(Sequence[list[Cell]]):
-    def __init__(self, texts: list[str], separator: str) -> None:
-        self._texts, self._separator = texts, separator
+def read_delimited(
+    path: Path, names: Sequence[str], max_rows: int, labels: Sequence[str] = ()
+) -> TextSheet:
+    """`names` are those that the header may hold, and `labels` those that the cells may.
 
-    def __len__(self) -> int:
-        return len(self._texts)
-
-    @overload
-    def __getitem__(self, index: int) -> list[Cell]: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[list[Cell]]: ...
-    def __getitem__(self, index: int | slice) -> list[Cell] | list[list[Cell]]:
-        if isinstance(index, slice):
-            return [_split(text, self._separator) for text in self._texts[index]]
-        return _split(self._texts[index], self._separator)
-
-
-def read_delimited(path: Path, names: Sequence[str], max_rows: int) -> TextSheet:
-    """`names` are those that the header may hold. They help to tell how the file was saved."""
+    They help to tell how the file was saved.
+    """
     encoding, source = _encoding(path, names), str(path)
     if _has_more_lines(path, max_rows + SPARE_ROWS):
         size = sum(1 for _ in islice(_lines(path, encoding), max_rows + SPARE_ROWS + 1))
@@ -123,14 +111,59 @@ def read_delimited(path: Path, names: Sequence[str], max_rows: int) -> TextSheet
     if all(_ONE_CELL.fullmatch(text) for _, text in head):
         # A spreadsheet that did not know the separator has quoted each line as one cell.
         head, lines = list(_unquoted(head)), _unquoted(lines)
+    phrases = [phrase for phrase in (*names, *labels) if " " in phrase.strip()]
+    heads = dict.fromkeys(_SEPARATORS, head) | {" ": list(_quote_phrases(head, phrases))}
     try:
-        separator = max(_SEPARATORS, key=partial(_fit, head, names))
+        separator = max(_SEPARATORS, key=lambda mark: _fit(heads[mark], names, mark))
+        if not names and _is_one_column(source, head, separator):
+            separator = "\t"
+        if separator == " ":
+            lines = _quote_phrases(lines, phrases)
         sheet = TextSheet(source, lines, separator)
         for cells in sheet.rows[:HEAD_ROWS]:
             check_width(path, cells)
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}.") from None
     return sheet
+
+
+def _quote_phrases(lines: Iterable[tuple[int, str]], phrases: Sequence[str]) -> Lines:
+    """Keep each known name of several words in one cell, where spaces separate the cells."""
+    if not phrases:
+        return iter(lines)
+    known = "|".join(map(re.escape, sorted(phrases, key=len, reverse=True)))
+    pattern = re.compile(rf'"[^"]*"|(?<!\S)({known})(?!\S)', re.IGNORECASE)
+
+    def quote(match: re.Match[str]) -> str:
+        return f'"{match[1]}"' if match[1] else match[0]
+
+    return ((number, pattern.sub(quote, text)) for number, text in lines)
+
+
+def _is_one_column(source: str, head: list[tuple[int, str]], separator: str) -> bool:
+    """Whether the separator only cuts up single numbers, such as 40 502,5. Refuses if unclear."""
+    texts = [text.strip() for _, text in head]
+    start = next((row for row, text in enumerate(texts) if is_number(text)), 0)
+    body = texts[start:]
+    if separator not in ", " or not start or not all(map(is_number, body)):
+        return False
+    sheet = Sheet(source, [number for number, _ in head], [_split(t, separator) for t in texts])
+    if (header := find_header(sheet, ())) is None or len(sheet.rows[header]) < 2:
+        return False
+    text, (first, *_, last) = texts[header], map(as_text, sheet.rows[header])
+    if separator == ",":
+        has_unit = is_unit(last) and len(first) > 2
+        if re.search(r"\([^)]*,|\[[^\]]*,", text) or (has_unit and ", " in text):
+            return True
+        if not has_unit and ", " not in text:
+            return False
+    elif not any(" " in line for line in body):
+        return True  # the thousands are set off by a space that does not break
+    raise ValueError(
+        f"{sheet.place(start)}: {body[0]!r} may be one number or several. If {text!r} is one name, "
+        "put it in quotation marks. Otherwise separate the columns by semicolons, or name them in "
+        "`botorch_qsi.read_scenarios`."
+    )
 
 
 def _fit(head: list[tuple[int, str]], names: Sequence[str], separator: str) -> tuple[int, ...]:

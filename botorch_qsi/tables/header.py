@@ -74,8 +74,9 @@ def check_one_header(sheet: Sheet, header: int) -> None:
         return
     upper, lower = labels_of(sheet.rows[header - 1]), labels_of(sheet.rows[header])
     is_prose = sheet.is_prose(header - 1) and not sheet.is_prose(header)
+    is_hint = upper[0].startswith("sep=")  # tells Excel the separator
     is_title = is_prose or any(text.endswith(":") or text.count(" ") > 1 for text in upper)
-    if is_title or is_comment(sheet.rows[header - 1]) or any(map(is_number, upper)):
+    if is_hint or is_title or is_comment(sheet.rows[header - 1]) or any(map(is_number, upper)):
         return
     if len(set(upper) - {""}) == _filled(upper) == _filled(lower):
         raise ValueError(

@@ -41,6 +41,10 @@ def lay_out(
         """Such a row is data, though its words may look like a description or a comment."""
         return any(find_name(cells[i], named[i]) is not None for i in named if i < len(cells))
 
+    # In a table of nothing but labels, a row of words is data.
+    has_numbers = bool(names) or any(
+        is_number(cell) for cells in rows[start : start + HEAD_ROWS] for cell in cells
+    )
     # Units, or a line of description. Without any number after it, it is more likely bad data.
     while (
         start < size
@@ -50,6 +54,7 @@ def lay_out(
             or (
                 start - (header or 0) <= _MAX_DESCRIPTIONS
                 and start + 1 < size
+                and has_numbers
                 and is_description(rows[start])
             )
         )
@@ -156,7 +161,10 @@ def _check_width(
         ends_in_numbers = any(len(other) == width and is_number(other[-1]) for other in head)
         has_slipped = sheet.separator == " " and ends_in_numbers and not is_last_read
     elif not is_number(cells[width - 1]):
-        has_slipped = sheet.separator == "," and cells[width - 1] == "" and any(cells[width:])
+        if sheet.separator == ",":
+            has_slipped = cells[width - 1] == "" and any(cells[width:])
+        else:
+            has_slipped = is_last_read and is_number(cells[-1])
     else:
         is_number_column = all(
             len(other) >= width and is_number(other[width - 1]) for other in head

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import overload
 
 import numpy as np
 
@@ -54,9 +55,40 @@ class Sheet:
     def quotes_only_first_cell(self, row: int) -> bool:
         return False
 
+    def column_cells(self, rows: Sequence[int], column: int) -> list[Cell]:
+        found = (self.rows[row] for row in rows)
+        return [cells[column] if column < len(cells) else "" for cells in found]
+
+    def stored_numbers(self, rows: Sequence[int], column: int) -> np.ndarray | None:
+        """A column that the source holds as an array of numbers already."""
+        return None
+
+    def stores_text(self, column: int) -> bool:
+        """Whether the source says that a column is text, even where it looks like numbers."""
+        return False
+
     def plain_numbers(self, rows: Sequence[int], width: int, decimal: str) -> np.ndarray:
         """`len(rows) x width` values, read in bulk. NaN is for a cell to be read by itself."""
         return np.full((len(rows), width), np.nan)
+
+
+class LazyRows(Sequence[list[Cell]]):
+    """Rows whose cells are made only when asked for."""
+
+    def __init__(self, size: int, make_row: Callable[[int], list[Cell]]) -> None:
+        self._indices, self._make_row = range(size), make_row
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, index: int) -> list[Cell]: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[list[Cell]]: ...
+    def __getitem__(self, index: int | slice) -> list[Cell] | list[list[Cell]]:
+        if isinstance(index, slice):
+            return [self._make_row(row) for row in self._indices[index]]
+        return self._make_row(self._indices[index])
 
 
 def as_cell(value: object) -> Cell:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from botorch_qsi.tables.cells import fold, is_number
 from botorch_qsi.tables.delimited import read_delimited
+from botorch_qsi.tables.frame import FrameSheet
 from botorch_qsi.tables.header import count_names, find_header
-from botorch_qsi.tables.sheet import HEAD_ROWS, Sheet, as_cell, check_size
+from botorch_qsi.tables.sheet import HEAD_ROWS, Sheet, check_size
 from botorch_qsi.tables.workbook import read_workbook
 from botorch_qsi.utils.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS
 
@@ -24,7 +25,9 @@ class EmptyTableError(ValueError):
     """A file holds nothing at all."""
 
 
-def read_sheets(path: Path, names: Sequence[str], max_rows: int) -> list[Sheet]:
+def read_sheets(
+    path: Path, names: Sequence[str], max_rows: int, labels: Sequence[str] = ()
+) -> list[Sheet]:
     """A file's sheets; a text file has one. Its content tells its format, whatever its suffix."""
     check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "bytes")
     with path.open("rb") as file:
@@ -33,12 +36,15 @@ def read_sheets(path: Path, names: Sequence[str], max_rows: int) -> list[Sheet]:
         raise ValueError(f"{path} is not CSV or xlsx, or is encrypted. Save it as one of them.")
     if signature == _ZIP:
         return read_workbook(path, max_rows)
-    return [read_delimited(path, names, max_rows)]
+    return [read_delimited(path, names, max_rows, labels)]
 
 
 def choose_sheet(source: str, sheets: list[Sheet], names: Sequence[str]) -> Sheet:
     """The one sheet with the most of `names` above rows of numbers."""
+    annotations = [annotation for sheet in sheets for annotation in sheet.annotations]
     sheets = [sheet for sheet in sheets if sheet.rows]
+    if not sheets and annotations:
+        raise ValueError(f"{source} holds no table, but {annotations[0]}.")
     if not sheets:
         raise EmptyTableError(f"{source} is empty.")
 
@@ -70,11 +76,4 @@ def read_frame(source: object, max_rows: int) -> Sheet:
     check_size("The table", frame.shape[1], MAX_TABLE_COLUMNS, "columns")
     if not frame.shape[1]:
         raise EmptyTableError("The table is empty.")
-    # An index may be the `run` column, or head a row with "mean".
-    name = frame.index.name
-    if name not in frame.columns and (name is not None or frame.index.dtype.kind == "O"):
-        frame = frame.reset_index(names=name or "") if frame.index.nlevels == 1 else frame
-    values = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    rows = dict(enumerate([as_cell(value) for value in row] for row in [frame.columns, *values]))
-    rows = {i: cells for i, cells in rows.items() if i == 0 or any(cell != "" for cell in cells)}
-    return Sheet("The table", list(rows), list(rows.values()))
+    return FrameSheet(frame)

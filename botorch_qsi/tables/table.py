@@ -40,7 +40,8 @@ def read_table(
     """
     if not isinstance(source, str | os.PathLike):
         return Table(read_frame(source, max_rows), 0, names, max_rows, categories or {})
-    sheets = read_sheets(Path(source).expanduser(), names, max_rows)
+    labels = [label for known in (categories or {}).values() for label in known]
+    sheets = read_sheets(Path(source).expanduser(), names, max_rows, labels)
     sheet = choose_sheet(str(source), sheets, names)
     header = find_header(sheet, names)
     if header is not None and not names:
@@ -73,14 +74,26 @@ class Table:
         self.asides = [
             *(f"row {sheet.row_numbers[row]}" for row in asides),
             *(f"the sheet {other.name!r}" for other in other_sheets if other.rows),
-            *sheet.annotations,
+            *(annotation for each in (sheet, *other_sheets) for annotation in each.annotations),
         ]
         self._sample = [sheet.rows[row] for row in self._body[:_SAMPLE_ROWS]]
         self.width = max([len(self.header or []), *map(len, self._sample)])
         self._marks: dict[tuple[int, object], set[str]] = {}
+        self._booleans: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._body)
+
+    def drop_first(self, count: int) -> None:
+        """Leave out the first rows, before any column is read."""
+        self._body, self._sample = self._body[count:], self._sample[count:]
+
+    def allow_booleans(self, column: int) -> None:
+        """Read TRUE and FALSE in this column as 1 and 0. Elsewhere they are errors."""
+        self._booleans.add(column)
+
+    def label(self, column: int) -> str:
+        return self.header[column] if self.header and column < len(self.header) else ""
 
     def find(self, name: str) -> int | None:
         """The column of this name, whatever its case or unit."""
@@ -117,8 +130,13 @@ class Table:
 
     def text(self, row: int, column: int) -> str:
         """A cell as a name or a remark, even if it looks like a number."""
-        text = as_text(self.cell(row, column))
-        return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+        return _unescaped(self.cell(row, column))
+
+    def texts(self, column: int) -> list[str]:
+        return list(map(_unescaped, self._sheet.column_cells(self._body, column)))
+
+    def stores_text(self, column: int) -> bool:
+        return self._sheet.stores_text(column)
 
     def number(self, row: int, column: int) -> float:
         """A cell's finite value, or NaN if it is empty."""
@@ -142,9 +160,12 @@ class Table:
 
     def column(self, column: int) -> np.ndarray:
         """A column that must be full of numbers."""
+        stored = self._sheet.stored_numbers(self._body, column)
+        if stored is not None and np.isfinite(stored).all():
+            return stored
         is_bulk = len(self) > _SAMPLE_ROWS and (
             self._is_decimal(self._bulk_mark, column)
-            or all(as_text(cell).lstrip("-").isdigit() for cell in self._sampled(column))
+            or all(as_text(cell).lstrip("-").isdigit() for cell in self.sampled(column))
         )
         values = self._bulk[:, column] if is_bulk else np.full(len(self), np.nan)
         if is_bulk and not self._is_decimal(self._bulk_mark, column):
@@ -155,16 +176,14 @@ class Table:
                 raise self.error(row, column, "a number is missing")
         return values
 
-    def to_numbers(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-        """The named columns; by default, all with a name that are not remarks or row labels."""
-        names = names or [(self.header or [])[column] for column in self._read_columns]
-        if self.header is None or not names or not self._body:
+    def to_numbers(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The named columns, which must be full of numbers."""
+        if self.header is None or not self._body:
             raise ValueError(f"{self.source} needs a header of names, and rows of numbers.")
         return {name: self.column(self.require(name)) for name in names}
 
     def error(self, row: int, column: int, problem: str, hint: str = "") -> ValueError:
-        label = self.header[column] if self.header and column < len(self.header) else ""
-        place = self._sheet.place(self._body[row])
+        label, place = self.label(column), self._sheet.place(self._body[row])
         return ValueError(f"{place}, column {label or column + 1!r}: {problem}.{hint}")
 
     def _numeral(self, row: int, column: int) -> str:
@@ -178,6 +197,8 @@ class Table:
             return written
         if is_missing(cell):
             return "nan"
+        if column in self._booleans and cells.is_boolean(cell):
+            return "1.0" if fold(as_text(cell)) == "true" else "0.0"
         if as_text(cell).startswith("="):
             advice = "Open the file in a spreadsheet and save it, or type the value"
             raise self.error(row, column, f"the formula {cell!r} has no stored value. {advice}")
@@ -199,11 +220,11 @@ class Table:
     def _marks_in(self, columns: Sequence[int], mark_of: Callable[[Cell], str | None]) -> set[str]:
         for column in columns:
             if (column, mark_of) not in self._marks:
-                found = map(mark_of, set(self._sampled(column)))
+                found = map(mark_of, set(self.sampled(column)))
                 self._marks[column, mark_of] = set(filter(None, found))
         return set().union(*(self._marks[column, mark_of] for column in columns))
 
-    def _sampled(self, column: int) -> list[Cell]:
+    def sampled(self, column: int) -> list[Cell]:
         return [row[column] for row in self._sample if column < len(row) and row[column] != ""]
 
     @cached_property
@@ -212,15 +233,18 @@ class Table:
             numeric = [name for name in self._names if name not in self._categories]
             found = [column for column in map(self.find, numeric) if column is not None]
             return found or list(range(self.width))
-        return [i for i, label in enumerate(self.header or []) if label and self._is_quantity(i)]
+        return [i for i, label in enumerate(self.header or []) if label and self.is_quantity(i)]
 
-    def _is_quantity(self, column: int) -> bool:
+    def is_quantity(self, column: int) -> bool:
         """Whether a column is meant to hold numbers, and not to label or describe its rows."""
-        label = fold((self.header or [])[column])
+        label = fold(self.label(column))
         if REMARKS.fullmatch(label):
-            return False
+            filled = self.sampled(column)
+            is_full = len(filled) == len(self._sample) and all(map(cells.is_number, filled))
+            is_measured = is_full and len(set(filter(_has_decimals, filled))) > 2
+            return is_measured and not label.startswith(("date", "time"))
         rest = (self.cell(row, column) for row in range(len(self._sample), len(self)))
-        sample = [cell for cell in self._sampled(column) if not is_missing(cell)]
+        sample = [cell for cell in self.sampled(column) if not is_missing(cell)]
         sample = sample or list(islice(filterfalse(is_missing, rest), 1))
         if ROW_LABEL.fullmatch(label):
             values = [float(written) for written in map(cells.numeral, sample) if written]
@@ -238,3 +262,12 @@ class Table:
     @cached_property
     def _bulk(self) -> np.ndarray:
         return self._sheet.plain_numbers(self._body, self.width, self._bulk_mark)
+
+
+def _has_decimals(cell: Cell) -> bool:
+    return not float(cells.numeral(cell) or 0).is_integer()
+
+
+def _unescaped(cell: Cell) -> str:
+    text = as_text(cell)
+    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text

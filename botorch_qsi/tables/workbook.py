@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 _FORMULA = re.compile(rb"[<:]f[ >]")
-_ANNOTATION = re.compile(r"xl/(comments|threadedComments|drawings|charts|media)")
+_ANNOTATION = re.compile(
+    r"xl/(comments|threadedComments|drawings|charts|media|embeddings|pivot|vbaProject)"
+)
+_WORKSHEET = re.compile(r".*worksheets/[^/]+")
 
 
 def read_workbook(path: Path, max_rows: int) -> list[Sheet]:
@@ -29,14 +32,16 @@ def read_workbook(path: Path, max_rows: int) -> list[Sheet]:
     with _as_value_error(path), zipfile.ZipFile(path) as archive:
         size = sum(part.file_size for part in archive.infolist())
         parts = archive.namelist() if size <= MAX_WORKBOOK_BYTES else []
-        scans = [_scan(archive.open(part), max_rows) for part in parts if "worksheets/" in part]
+        scans = [
+            _scan(archive.open(part), max_rows) for part in parts if _WORKSHEET.fullmatch(part)
+        ]
         # A program that cannot compute formulas asks the next one to, and may store 0 for each.
         is_uncomputed = "xl/workbook.xml" in parts and bool(
             re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         )
     check_size(path, size, MAX_WORKBOOK_BYTES, "bytes, once unpacked")
     check_size(path, max((n for n, _ in scans), default=0), max_rows, "rows", SPARE_ROWS)
-    notes = ["a comment or a picture"] if any(map(_ANNOTATION.match, parts)) else []
+    notes = ["a comment, a picture or another object"] if any(map(_ANNOTATION.match, parts)) else []
     with _as_value_error(path), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
 
         def worksheets(data_only: bool) -> list[Worksheet]:
@@ -46,7 +51,13 @@ def read_workbook(path: Path, max_rows: int) -> list[Sheet]:
 
         formulas = worksheets(False) if any(found for _, found in scans) else repeat(None)
         pairs = zip(worksheets(True), formulas, strict=False)
-        return [_read_sheet(path, *pair, is_uncomputed, notes) for pair in pairs]
+        sheets = [_read_sheet(path, *pair, is_uncomputed, notes) for pair in pairs]
+        # openpyxl skips in silence what it does not know, such as all of Strict Open XML.
+        if not sheets or len(sheets) < len(scans):
+            raise ValueError("a sheet is in an unknown format. Save it as a plain Excel workbook.")
+    if sum(bool(sheet.rows) for sheet in sheets) < sum(count > 0 for count, _ in scans):
+        sheets[0].annotations = [*sheets[0].annotations, "cells that could not be read"]
+    return sheets
 
 
 @contextmanager

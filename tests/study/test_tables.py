@@ -1,3 +1,5 @@
+import zipfile
+
 import openpyxl
 import pandas as pd
 import pytest
@@ -244,3 +246,115 @@ def test_a_formula_without_a_value_is_not_an_empty_cell(asked, tmp_path):
     table.assign(sag="=1+1").to_excel(path, index=False, engine="openpyxl")
     with pytest.raises(ValueError, match=r"'sag'.*formula"):
         study.tell_table(path)
+
+
+@pytest.mark.parametrize(
+    ("status", "result", "expected"),
+    [
+        ("0 errors", 9.0, "failed"),
+        ("error-free", 9.0, "failed"),
+        ("COMPLETED", 1.0, "passed"),
+        ("OUT_OF_MEMORY", 0.0, "crashed"),
+        ("did not converge", 0.0, "crashed"),
+        ("CANCELLED by 1001", None, "pending"),
+        *((word, 0.0, None) for word in ("cancelled", "ok, mesh error 2%", "crashed: no", 137)),
+        ("licence lost", None, None),
+    ],
+)
+def test_a_status_is_understood_as_a_whole_or_refused(asked, status, result, expected):
+    study, table = asked
+    table = table[:1].assign(status=status, stress=result, sag=result)
+    if expected is None:
+        with pytest.raises(ValueError, match=r"row 1.*'status'"):
+            study.tell_table(table)
+    else:
+        study.tell_table(table)
+    assert study.to_frame()["status"][0] == (expected or "pending")
+
+
+@pytest.mark.parametrize("part", ["xl/", "xl/worksheets/"])
+def test_a_workbook_that_cannot_be_read_is_not_replaced(asked, tmp_path, part):
+    (study, table), path = asked, tmp_path / "runs.xlsx"
+    table.to_excel(plain := tmp_path / "plain.xlsx", index=False)
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            xml = old.read(name)
+            unknown = xml.replace(b"spreadsheetml/2006/main", b"spreadsheetml/unknown")
+            new.writestr(name, unknown if name.startswith(part) else xml)
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError):
+        study.ask_table(1, path)
+    assert path.read_bytes() == before
+
+
+def test_results_saved_while_runs_are_chosen_are_not_replaced(asked, tmp_path, monkeypatch):
+    (study, table), path = asked, tmp_path / "runs.csv"
+    ask = Study.ask
+
+    def slow_ask(*args, **keywords):
+        table.to_csv(path, index=False)
+        return ask(*args, **keywords)
+
+    monkeypatch.setattr(Study, "ask", slow_ask)
+    with pytest.raises(FileExistsError):
+        study.ask_table(1, path)
+    assert study.tell_table(path) == 4
+
+
+def test_booleans_and_labels_of_two_words_in_an_aligned_table(tmp_path):
+    problem = QSIProblem.define(
+        {"fins": Design(values=[False, True]), "alloy": Design(values=["S355", "cast iron"])},
+        {"wind load": [1.5, 2.5, 3.5], "icy": [True, False, True]},
+        specs={"leaks": (None, 0.5)},
+        alpha=0.5,
+    )
+    (path := tmp_path / "old.txt").write_text(
+        "fins   alloy      wind load  icy    leaks\n"
+        "TRUE   cast iron  1.5        True   True\n"
+        "FALSE  S355       2.5        False  False\n"
+    )
+    study = Study(problem, seed=0)
+    study.tell_table(path)
+    assert study.train_X.tolist() == [[1, 1, 1.5, 1], [0, 0, 2.5, 0]]
+    assert study.train_Y.tolist() == [[1], [0]]
+
+
+def test_false_alone_is_not_a_result_of_zero(asked):
+    with pytest.raises(ValueError, match="'False' is not a number"):
+        asked[0].tell_table(asked[1].assign(sag=False))
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("run", "status", "reason"),
+        ("reason", "run", "status"),
+        ("qsi_run", "Run", "seed"),
+        ("Seed", "qsi_status", "Status"),
+        ("status [m]", "run (s)", "seed [kg]"),
+        ("id", "mean", "notes"),
+        ("crashed", "failed", "error"),
+    ],
+)
+def test_the_users_names_never_collide_with_ours(tmp_path, names, stochastic):
+    x, s, y = names
+    problem = QSIProblem.define(
+        {x: (1, 2)},
+        {s: laws.normal(3, 0.1)},
+        specs={y: (None, 5)},
+        alpha=0.1,
+        stochastic=stochastic,
+    )
+    study, path = Study(problem, seed=0), tmp_path / "runs.csv"
+    table = study.ask_table(3, path)
+    table.assign(**{y: [4.5, 5.5, "crashed"]}).to_csv(path, index=False)
+    assert study.tell_table(path) == 3
+    assert len(study.ask_table(1, path)) == 1
+    frame = study.to_frame()
+    assert frame.columns.is_unique
+    assert frame[[x, s]][:3].equals(table[[x, s]])
+    assert frame.iloc[:, 4].tolist() == ["passed", "failed", "crashed", "pending"]
+    other = Study(problem, seed=1)
+    assert other.tell_table(frame.iloc[:, 1:]) == 3
+    assert other.train_Y.tolist() == [[4.5], [5.5]]

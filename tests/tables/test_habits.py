@@ -8,7 +8,7 @@ import openpyxl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_qsi.tables.table import read_table
+from botorch_qsi import read_scenarios
 
 NAMES = ["load", "temp", "gap"]
 REMARKS = ["", "ok", "rig A; second try", "1,2", "#3 slipped", 'a 5" pipe', "two\nlines", "7"]
@@ -102,7 +102,7 @@ def test_the_same_numbers_or_an_error(
         path.write_bytes(content.encode(encoding))
     names = NAMES[: shape[1]] if is_named else ()
     try:
-        found = read_table(path, names).to_numbers(names)
+        found = read_scenarios(path, names or None)
     except ValueError:
         assert doubtful
     else:

@@ -3,6 +3,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from botorch_qsi import read_scenarios
 from botorch_qsi.tables.cells import rounding
 from botorch_qsi.tables.table import read_table
 
@@ -20,7 +21,7 @@ PLAIN = rows("{1},{2}")
 
 
 def read(path, names=()):
-    return {k: v.tolist() for k, v in read_table(path, names).to_numbers(names).items()}
+    return {k: v.tolist() for k, v in read_scenarios(path, names or None).items()}
 
 
 @pytest.fixture

@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.problem.inputs.base import Input
-from botorch_qsi.tables.cells import is_missing, is_number
+from botorch_qsi.tables.scenarios import MAX_CATEGORIES, are_labels
 from botorch_qsi.utils.checks import as_cells, as_count, as_tensor
 from botorch_qsi.utils.labels import by_name, suggest
 from botorch_qsi.utils.points import one_hot
-
-_MAX_CATEGORIES = 100  # each needs runs of its own; more are likely to be dates or serial numbers
 
 
 class Category(Input):
@@ -93,7 +91,7 @@ class Category(Input):
 def read_categories(names: Iterable[Any], argument: str) -> tuple[str, ...]:
     """The user's names for an input's values."""
     names = list(names)
-    as_count(len(names), f"the number of categories in {argument}", _MAX_CATEGORIES, least=2)
+    as_count(len(names), f"the number of categories in {argument}", MAX_CATEGORIES, least=2)
     for name in names:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"A category in `{argument}` must be a name in quotes, not {name!r}.")
@@ -110,10 +108,8 @@ def names_in(column: Any) -> list[str] | None:
     if not all(isinstance(cell, str) for cell in cells):
         return None
     cells = [cell.strip() for cell in cells]
-    distinct = set(cells)
-    numerals = set(filter(is_number, distinct))
-    is_measured = numerals == distinct or not all(map(str.isdigit, numerals))
-    return None if is_measured or any(map(is_missing, distinct)) else cells
+    is_stated = getattr(getattr(column, "dtype", None), "name", "") == "category"
+    return cells if is_stated or (all(cells) and are_labels(set(cells))) else None
 
 
 def encode(value: Any, name: str, inputs: Sequence[Input]) -> Tensor:
