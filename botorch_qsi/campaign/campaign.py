@@ -15,6 +15,7 @@ from botorch_qsi.campaign import sheets
 from botorch_qsi.campaign.batch import Batch
 from botorch_qsi.campaign.domain import further_constraint
 from botorch_qsi.campaign.journal import PathLike
+from botorch_qsi.campaign.locking import locked
 from botorch_qsi.campaign.persistence import PersistentRecord
 from botorch_qsi.campaign.planner import SCATTER_IS_RISK
 from botorch_qsi.campaign.runner import Runner, RunReport
@@ -24,6 +25,7 @@ from botorch_qsi.campaign.workers import DaskClient, Workers
 from botorch_qsi.integration.over_designs.objective import DesignFunction
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.problem.calling import further_results
+from botorch_qsi.problem.crash_text import read_crashes
 from botorch_qsi.problem.diagnostics import check_units
 from botorch_qsi.problem.seeds import SEED, has_seeds
 from botorch_qsi.utils.checks import as_count, as_number, as_variances
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 class Campaign(PersistentRecord):
     """The runs of one problem, and the loop that adds to them. `Study` gives the arguments."""
 
+    @locked
     def ask(
         self,
         n: int = 1,
@@ -59,6 +62,7 @@ class Campaign(PersistentRecord):
         self._journal.change(state)
         return state.waiting[-len(X) :]
 
+    @locked
     def tell(
         self, X: Any, Y: Any, Yvar: Any = None, *, reason: str = "the result is not finite"
     ) -> None:
@@ -69,15 +73,15 @@ class Campaign(PersistentRecord):
 
         Args:
             X: `n x d` points, or a dict or a frame of them. A category may be given by name.
-            Y: Their `n` or `n x m` results. A row with NaN or infinity is a failed evaluation.
-                Numbers under other labels are kept with the runs.
+            Y: Their `n` or `n x m` results. A row with NaN, infinity or a word such as "diverged"
+                is a failed evaluation. Numbers under other labels are kept with the runs.
             Yvar: Their known noise variances.
             reason: What to record for failed evaluations.
         """
         check_same_rows("`X`, `Y` and `Yvar`", X, Y, Yvar)
         names = self.problem.output_names
         given, X = Y, self.problem.read_points(X, "X")
-        Y = as_named_rows(given, "Y", names, finite=False)
+        Y = as_named_rows(read_crashes(given, names)[0], "Y", names, finite=False)
         if len(X) != len(Y):
             raise ValueError(f"`X` has {len(X)} rows but `Y` has {len(Y)}.")
         noise = self.noise_variance.expand_as(Y)
@@ -99,6 +103,7 @@ class Campaign(PersistentRecord):
         ]
         self._journal.record(runs, told)
 
+    @locked
     def abandon(self, X: Any) -> None:
         """Forget pending points that will not be evaluated. They do not count as failures."""
         runs = self._state.find_pending(self.problem.read_points(X, "X"))
@@ -106,6 +111,7 @@ class Campaign(PersistentRecord):
             raise ValueError("`X` holds a point that is not pending.")
         self._journal.change(self._state.without(filter(None, runs)))
 
+    @locked
     def ask_table(self, n: int, path: PathLike, **goal: DesignFunction | None) -> pd.DataFrame:
         """Ask for `n` runs, and write them to a CSV or xlsx file with empty outputs to fill in.
 
@@ -128,6 +134,7 @@ class Campaign(PersistentRecord):
             self._journal.change(self._state.without(asked))
             raise
 
+    @locked
     def tell_table(self, table: Any) -> int:
         """Record the results in a CSV or xlsx file, or a data frame. Refused, it changes nothing.
 
@@ -171,7 +178,8 @@ class Campaign(PersistentRecord):
                 many are kept running; by default, one for each of its workers. If it is not given,
                 stochastic or coarse runs are chosen several at a time.
             executor: An `Executor` or a Dask `Client`. A new point is asked as each result arrives.
-            tolerance: Stop once `expected_error()` is at most this at three checks in a row.
+            tolerance: Stop once `expected_error()` is at most this at three checks in a row,
+                counting those of earlier calls with the same goal.
                 With a `cost`, stop once the best design is settled: no design that may be safe
                 could be cheaper than the cheapest surely safe one by more than this share of its
                 cost.
@@ -187,25 +195,27 @@ class Campaign(PersistentRecord):
         Returns:
             Why the run stopped, and what it did.
         """
-        constraint = further_constraint(self.problem, constraint)
-        # Runs that keep to a corner of the box are no cause for doubt about that corner.
-        narrowed = self._planner.domain(constraint).narrowed
-        stopping = StoppingRule(
-            narrowed, tolerance, relative_tolerance, cost, constraint, self.verifications
-        )
-        runner = Runner(
-            self._journal,
-            self._planner,
-            partial(self._ask, cost=cost, constraint=constraint),
-            Workers(self.problem, simulator, executor),
-            stopping,
-            queue=self._due(constraint),
-            noise=self.noise_variance.tolist(),
-            budget=_read_budget(self.problem, budget),
-            batch_size=batch_size,
-            max_failures=max_failures,
-        )
-        return runner.run(progress)
+        with self._journal.locks.loop:
+            with self._journal.locks.state:
+                constraint = further_constraint(self.problem, constraint)
+                # Runs that keep to a corner of the box are no cause for doubt about that corner.
+                narrowed = self._planner.domain(constraint).narrowed
+                stopping = StoppingRule(
+                    narrowed, tolerance, relative_tolerance, cost, constraint, self.verifications
+                )
+                runner = Runner(
+                    self._journal,
+                    self._planner,
+                    partial(self._ask, cost=cost, constraint=constraint),
+                    Workers(self.problem, simulator, executor),
+                    stopping,
+                    queue=self._due(constraint),
+                    noise=self.noise_variance.tolist(),
+                    budget=_read_budget(self.problem, budget),
+                    batch_size=batch_size,
+                    max_failures=max_failures,
+                )
+            return runner.run(progress)
 
 
 def _read_budget(problem: QSIProblem, budget: Any) -> float:

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
+from botorch_qsi.campaign.randomness import reseed
 from botorch_qsi.problem.calling import read_result
+from botorch_qsi.problem.crash_text import read_crashes
 from botorch_qsi.simulators.errors import SetupError
 from botorch_qsi.simulators.process import owned_by
 
@@ -26,6 +28,7 @@ class Outputs(NamedTuple):
     output_names: list[str]
     has_output_names: bool
     takes_keywords: bool
+    stochastic: bool
 
 
 class Caller(NamedTuple):
@@ -44,14 +47,17 @@ class Outcome(NamedTuple):
     reason: str = ""
     exit_code: int | None = None  # of the program whose failure caused the error
     setup_error: ValueError | None = None
+    lost_worker: bool = False  # the error is that the run's worker died
 
 
-def evaluate(call: Callable[[], Any], outputs: Outputs, caller: Caller) -> Outcome:
+def evaluate(call: Callable[[], Any], outputs: Outputs, caller: Caller, seed: int) -> Outcome:
     """Make the call. Only an interrupt gets out."""
     if os.getpid() not in (caller.pid, _IMPORTED_IN):
         # A forked child inherits OpenMP's pool without its threads, and would wait for ever.
         torch.set_num_threads(1)
         threadpool_limits(1, "openmp")
+    if os.getpid() != caller.pid:
+        reseed(seed, call if outputs.stochastic else None)
     try:
         with owned_by(caller.tag):
             result = call()
@@ -63,9 +69,12 @@ def evaluate(call: Callable[[], Any], outputs: Outputs, caller: Caller) -> Outco
         outcome = failed(error, is_in_worker=os.getpid() != caller.pid)
         return outcome._replace(exit_code=getattr(error.__cause__, "returncode", None))
     try:
-        return Outcome(*read_result(outputs, result))
+        values, extras = read_result(outputs, result)
     except ValueError as error:
         return Outcome(setup_error=ValueError(str(error)))
+    if words := read_crashes(result, outputs.output_names)[1]:
+        return failed(ValueError(f"The simulator returned {words[0]!r}."))._replace(extras=extras)
+    return Outcome(values, extras)
 
 
 def failed(error: BaseException, is_in_worker: bool = False) -> Outcome:
@@ -87,6 +96,7 @@ def _is_interrupt(error: BaseException) -> bool:
     if isinstance(error, subprocess.CalledProcessError):
         return error.returncode == -signal.SIGINT  # any program may choose to exit with 130
     if isinstance(error, SystemExit):
-        handlers = [getattr(signal.getsignal(kind), "__code__", None) for kind in signal.Signals]
+        kinds = signal.valid_signals()  # on Windows, `signal.Signals` also lists console events
+        handlers = [getattr(signal.getsignal(kind), "__code__", None) for kind in kinds]
         return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
     return isinstance(error, KeyboardInterrupt)

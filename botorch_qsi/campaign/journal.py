@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.campaign.checkpoint import Checkpoint
+from botorch_qsi.campaign.locking import Locks
 from botorch_qsi.campaign.migration import upgrade
 from botorch_qsi.campaign.planner import SCATTER_IS_RISK, Planner, settings_from_record
 from botorch_qsi.campaign.start import STARTS
@@ -30,6 +32,7 @@ class Journal:
     Attributes:
         state: The runs so far.
         settings: The study's arguments, as its file holds them.
+        locks: Whoever reads the state in order to change it holds `locks.state` meanwhile.
     """
 
     def __init__(
@@ -37,6 +40,11 @@ class Journal:
     ) -> None:
         self.state, self.settings, self._checkpoint = state, settings, checkpoint
         self._unsaved: Tensor | None = None
+        self.locks = Locks()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Journal:
+        """A copy has no file, so that it cannot write over the original's."""
+        return Journal(copy.deepcopy(self.state, memo), copy.deepcopy(self.settings, memo))
 
     @property
     def path(self) -> Path | None:
@@ -133,7 +141,7 @@ class SavedStudy:
 
     def with_arguments(self, changed: dict[str, Any]) -> SavedStudy:
         """With other settings, under which the last fits no longer hold."""
-        state = replace(self.state, warm_start=())
+        state = replace(self.state, warm_start=(), streaks={})
         return replace(self, arguments=self.arguments | changed, state=state)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 from botorch_qsi.acquisition import QSISUR
 from botorch_qsi.campaign.checkpoint import Checkpoint
 from botorch_qsi.campaign.journal import Journal, PathLike, SavedStudy, read_noise
+from botorch_qsi.campaign.locking import locked
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.record import Record
 from botorch_qsi.campaign.state import Run, State
@@ -41,9 +42,13 @@ class PersistentRecord(Record):
         settings = {**planner.to_record(), "noise_variance": self.noise_variance.tolist()}
         state, checkpoint = (_saved.state, _saved.checkpoint) if _saved else (State(problem), None)
         super().__init__(planner, Journal(state, settings, checkpoint))
+        # The runs that were pending when `open` read the file, and the verdicts that it held.
+        self._left_pending: set[int] = set()
+        self._earlier_verdicts: list[int] = []
         if path is not None:
             self.save(path, overwrite=overwrite)
 
+    @locked
     def save(self, path: PathLike | None = None, *, overwrite: bool = False) -> None:
         """Write the study now. With a `path`, that becomes the study's file."""
         self._journal.save(path, overwrite)
@@ -81,6 +86,9 @@ class PersistentRecord(Record):
             study = cls._from_saved(saved, settings.get("acquisition"))
             study._warn_of_barred_runs()
             study.save()
+        else:
+            study._left_pending = {run.number for run in saved.state.waiting}
+            study._earlier_verdicts = list(range(len(saved.state.verdicts)))
         return study
 
     @classmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,11 @@ class Planner:
         self._start = Start(problem, self.num_initial, self.start, self.seed)
         self._fitted: tuple[tuple[list[Run], list[Failure]], Surrogate] | None = None
         self._domain = Domain(problem)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the caches, which may hold the constraint of an earlier call."""
+        start = Start(self.problem, self.num_initial, self.start, self.seed)
+        return vars(self) | {"_fitted": None, "_domain": Domain(self.problem), "_start": start}
 
     def fit(self, state: State, problem: QSIProblem) -> Surrogate:
         """A model of the results, for this question about them."""
@@ -161,13 +167,13 @@ class Planner:
         """Before the start is spent, see that the functions work and that they can be used."""
         if (cost, constraint) != (None, None):
             Objective(self.problem, cost, constraint)(self.problem.design_points(3))
-        if cost is not None and self.acquisition in _JOINT_SPACE:
+        if cost is not None and _is_joint_space(self.acquisition):
             raise ValueError("`cost` needs the acquisition QSISUR or EEM.")
 
     def _acquisition_for(
         self, model: Surrogate, domain: Domain, cost: DesignFunction | None, seed: int
     ) -> Any:
-        if self.acquisition in _JOINT_SPACE:
+        if _is_joint_space(self.acquisition):
             return self.acquisition(model, domain.narrowed, seed=seed)
         goal = {"cost": cost, "constraint": domain.constraint}
         given = {name: value for name, value in goal.items() if value is not None}
@@ -186,6 +192,12 @@ class Planner:
             "start": self.start,
             "clipping": self.clipping,
         }
+
+
+def _is_joint_space(acquisition: Callable[..., Any]) -> bool:
+    while isinstance(acquisition, partial):
+        acquisition = acquisition.func
+    return acquisition in _JOINT_SPACE
 
 
 def settings_from_record(record: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_qsi.campaign import sheets
 from botorch_qsi.campaign.history import History, PastAnswer
 from botorch_qsi.campaign.journal import Journal
+from botorch_qsi.campaign.locking import locked
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Failure, State
 from botorch_qsi.estimate import QuantileSetEstimate
@@ -33,6 +34,9 @@ class Record:
         self._history = History(planner)
         self._estimate: QuantileSetEstimate | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_estimate": None, "_history": History(self._planner)}
+
     @property
     def problem(self) -> QSIProblem:
         """The problem."""
@@ -51,7 +55,8 @@ class Record:
     @property
     def train_X(self) -> Tensor:
         """The `n x d` points that gave a result."""
-        return self._state.points(self._state.results)
+        state = self._state
+        return state.points(state.results)
 
     @property
     def train_Y(self) -> Tensor:
@@ -66,7 +71,8 @@ class Record:
     @property
     def pending_X(self) -> Tensor:
         """The points that were asked and are not yet told."""
-        return self._state.points(self._state.waiting)
+        state = self._state
+        return state.points(state.waiting)
 
     @property
     def failures(self) -> list[Failure]:
@@ -97,10 +103,12 @@ class Record:
         return self._journal.path
 
     @property
+    @locked
     def model(self) -> Surrogate:
         """The surrogate, fitted to all results so far, but for those of an unfinished `verify`."""
         return self._planner.model(self._state)
 
+    @locked
     def estimate(
         self,
         *,
@@ -151,6 +159,7 @@ class Record:
             finished.append(result)
         return finished
 
+    @locked
     def past_answer(self, num_results: int) -> PastAnswer:
         """Roughly, the `volume` and the `expected_error` after the first `num_results` results.
 

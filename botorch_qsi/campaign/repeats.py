@@ -34,7 +34,7 @@ def find_retold(rows: dict[int, OldRow], runs: Sequence[Run], told: list[int]) -
     for i, row in enumerate(rows.values()):
         by_seed = has_seed & (row.seed is not None)
         is_alike[i] = row.is_alike & (~by_seed | (seeds == row.seed))
-        is_same[i] = is_alike[i] & (by_seed | any(map(_has_many_digits, row.y)))
+        is_same[i] = is_alike[i] & (by_seed | any(map(has_many_digits, row.y)))
     found = _pair(told, is_same, {})
     known, tables = set(found.values()), dict[int | None, list[int]]()
     for index in told:  # the runs that came in no table count as one
@@ -58,6 +58,6 @@ def _pair(runs: list[int], matches: np.ndarray, taken: dict[int, int]) -> dict[i
     return pairs
 
 
-def _has_many_digits(value: float) -> bool:
+def has_many_digits(value: float) -> bool:
     """Whether no other run would give this result by chance."""
     return math.isfinite(value) and float(f"{value:.{_FEW_DIGITS}g}") != value

@@ -8,7 +8,7 @@ from asyncio import CancelledError
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tqdm.auto import tqdm
 
@@ -17,7 +17,8 @@ from botorch_qsi.campaign.evaluation import Outcome, failed
 from botorch_qsi.campaign.journal import Journal
 from botorch_qsi.campaign.planner import Planner
 from botorch_qsi.campaign.state import Run
-from botorch_qsi.campaign.stopping import StoppingRule
+from botorch_qsi.campaign.stopping import StoppingRule, Streak
+from botorch_qsi.campaign.variation import lack_of_variation
 from botorch_qsi.campaign.workers import Workers
 from botorch_qsi.problem.seeds import SEED
 from botorch_qsi.simulators.process import GRACE_SECONDS
@@ -50,7 +51,8 @@ class Runner:
     Args:
         journal: Where results are recorded.
         planner: Gives the model that the stopping rule reads.
-        ask: Gives the next runs, and makes them pending in the journal.
+        ask: Gives the next runs, and makes them pending in the journal. Without it, the loop
+            makes the runs of `queue` and no others, and `budget` only sizes the progress bar.
         queue: The pending runs that are to be made first.
         noise: The known noise variance of each output.
     """
@@ -59,7 +61,7 @@ class Runner:
         self,
         journal: Journal,
         planner: Planner,
-        ask: Callable[[Batch], list[Run]],
+        ask: Callable[[Batch], list[Run]] | None,
         workers: Workers,
         stopping: StoppingRule,
         *,
@@ -80,7 +82,10 @@ class Runner:
         self.running: dict[Future[Outcome], Run] = {}
         self.errors: list[Exception] = []
         self.failures_in_a_row = 0
-        self.worth_at_last_check = 0.0
+        self.had_company: set[int] = set()  # the runs that were under way together with another
+        self.suspects: set[int] = set()  # those whose worker died, and which must be made alone
+        self.goal = stopping.goal if stopping.is_set else ""
+        stopping.streak = journal.state.streaks.get(self.goal, Streak())
 
     def run(self, progress: bool) -> RunReport:
         bar = tqdm(
@@ -91,8 +96,9 @@ class Runner:
         )
         with bar, self.workers.ending_on_sigterm():
             try:
-                while self._has_room() or self.running:
-                    self._step(bar)
+                self._recheck()
+                while self._step(bar):
+                    pass
             except Exception:
                 self._collect_the_rest()
                 raise
@@ -100,10 +106,36 @@ class Runner:
                 self._abort()
                 interrupt.add_note(self._how_to_go_on())
                 raise
-        return self._report()
+        with self.journal.locks.state:
+            if self.stopping.is_met:
+                size = self.journal.state.before_checks().num_evaluations
+                self.stopping.streak = self.stopping.streak._replace(num_evaluations=size)
+                self._store_streak()
+            return self._report()
+
+    def _recheck(self) -> None:
+        """A tolerance that an earlier call met still holds, unless newer runs say otherwise."""
+        with self.journal.locks.state:
+            size = self.journal.state.before_checks().num_evaluations
+            if self.stopping.is_met and size != self.stopping.streak.num_evaluations:
+                self._check()
+
+    def _check(self) -> float:
+        state = self.journal.state.before_checks()
+        error = self.stopping.check(self.planner.model(state), state.cost(state.results))
+        if not self.stopping.is_met:  # that is stored once the runs under way have finished
+            self._store_streak()
+        return error
+
+    def _store_streak(self) -> None:
+        state, streak = self.journal.state, self.stopping.streak
+        if state.streaks.get(self.goal) != streak:
+            self.journal.change(replace(state, streaks=state.streaks | {self.goal: streak}))
 
     def _room(self) -> float:
         """What is left of the budget, beside the runs that are finished or under way."""
+        if self.ask is None:
+            return math.inf
         state = self.journal.state
         return self.budget - state.spent - state.cost(self.running.values())
 
@@ -113,7 +145,8 @@ class Runner:
         return next((run for run in self.queue if state.cost([run]) <= room), None)
 
     def _has_budget(self) -> bool:
-        if self.queue:  # pending runs have a claim on the budget, so none is asked in their place
+        # Pending runs have a claim on the budget, so none is asked in their place.
+        if self.queue or self.ask is None:
             return self._next_in_queue() is not None
         return level_costs(self.planner.problem)[0].item() <= self._room() + COST_ROUNDING
 
@@ -125,30 +158,57 @@ class Runner:
             and not self.stopping.is_met
         )
 
-    def _step(self, bar: tqdm) -> None:
-        """Do the most urgent thing: record a result, start a run, choose runs, or wait."""
-        state = self.journal.state
+    def _step(self, bar: tqdm) -> bool:
+        """Do the most urgent thing: record a result, start a run, choose runs, or wait.
+
+        Returns:
+            Whether there may be more to do.
+        """
         if done := [future for future in self.running if future.done()]:
             self._collect(done[0])
             bar.n = _shown(self.journal.state.spent)
             bar.refresh()
-        # The idle workers are counted once a step, since a second count may differ.
-        elif not self._has_room() or (idle := self._num_idle()) <= 0:
+            return True
+        with self.journal.locks.state:
+            # Another thread may have told or abandoned a run that was waiting its turn.
+            pending = {run.number for run in self.journal.state.waiting}
+            self.queue = [run for run in self.queue if run.number in pending]
+            # The idle workers are counted once a step, since a second count may differ.
+            idle = self._num_idle() if self._has_room() else 0
+            run = self._next_in_queue() if idle > 0 else None
+            if idle > 0 and run is None:
+                self._choose(idle, bar)
+                return True
+        if run is not None and self._may_start(run):
+            self._start(run)
+        elif self.running:
             wait(self.running, GRACE_SECONDS, return_when=FIRST_COMPLETED)
-        elif run := self._next_in_queue():
-            self.queue.remove(run)
-            self.running[self.workers.submit(run.x, self.planner.seed_of(run))] = run
-        elif self.stopping.is_set and self._is_check_due():
-            self.worth_at_last_check = state.cost(state.results)
-            error = self.stopping.check(self.planner.model(state), self.worth_at_last_check)
-            bar.set_postfix_str(f"expected error {error:.2%}")
         else:
-            self.queue = self.ask(Batch.for_run(state, idle, self._room(), not self.batch_size))
+            return False
+        return True
+
+    def _choose(self, idle: int, bar: tqdm) -> None:
+        """Check the tolerances if that is due, and else fill the queue."""
+        if self.stopping.is_set and self._is_check_due():
+            bar.set_postfix_str(f"expected error {self._check():.2%}")
+        elif self.ask is not None:
+            batch = Batch.for_run(self.journal.state, idle, self._room(), not self.batch_size)
+            self.queue = self.ask(batch)
+
+    def _may_start(self, run: Run) -> bool:
+        numbers = [other.number for other in (run, *self.running.values())]
+        return not self.running or self.suspects.isdisjoint(numbers)
+
+    def _start(self, run: Run) -> None:
+        self.queue.remove(run)
+        if self.running:
+            self.had_company.update(other.number for other in (run, *self.running.values()))
+        self.running[self.workers.submit(run.x, self.planner.seed_of(run))] = run
 
     def _is_check_due(self) -> bool:
         """After the start, and then whenever new results are worth a run of the last level."""
-        state = self.journal.state
-        is_new = state.cost(state.results) >= self.worth_at_last_check + 1 - COST_ROUNDING
+        state = self.journal.state.before_checks()
+        is_new = state.cost(state.results) >= self.stopping.streak.worth + 1 - COST_ROUNDING
         return is_new and self.planner.is_past_start(state)
 
     def _num_idle(self) -> int:
@@ -156,6 +216,12 @@ class Runner:
 
     def _collect(self, future: Future[Outcome], keep_failure: bool = True) -> None:
         run, outcome = self.running[future], self.workers.outcome(future)
+        if outcome.lost_worker and run.number in self.had_company:
+            # Any run on that worker may have killed it. Only one that does so alone has crashed.
+            self.had_company.remove(run.number)
+            self.suspects.add(run.number)
+            self.queue.insert(0, self.running.pop(future))
+            return
         values = outcome.values or [math.nan] * len(self.noise)
         if outcome.error is None and not all(map(math.isfinite, values)):
             error = ValueError(f"The simulator returned {values} at {run.x}.")
@@ -168,8 +234,9 @@ class Runner:
                 time.sleep(GRACE_SECONDS)
         seeds = {SEED: self.planner.seed_of(run)} if self.workers.takes_seed else {}
         extras = (outcome.extras or {}) | seeds
-        run = run if self._is_pending(run) else Run(0, run.x)
-        self.journal.record([run.finished(values, self.noise, outcome.reason, extras)])
+        with self.journal.locks.state:
+            run = run if self._is_pending(run) else Run(0, run.x)
+            self.journal.record([run.finished(values, self.noise, outcome.reason, extras)])
         del self.running[future]
         if outcome.error is not None:
             self.errors.append(outcome.error)
@@ -204,7 +271,7 @@ class Runner:
                 if self._is_pending(self.running[future]):
                     self._collect(future, keep_failures)
         if self.journal.path is not None:
-            with suppress(Exception):
+            with suppress(Exception), self.journal.locks.state:
                 self.journal.save()
 
     def _how_to_go_on(self) -> str:
@@ -227,6 +294,10 @@ class Runner:
                 f"{len(self.errors)} evaluation(s) failed; see `study.failures`. The last: "
                 f"{self.errors[-1]!r}"
             )
+        if message := lack_of_variation(state):
+            warn(message)
+        if self.stopping.streak.worth and not self.stopping.has_estimate:  # an earlier call checked
+            self.stopping.look_at(self.planner.model(state))
         reason = (
             "tolerance" if self.stopping.is_met else "limit" if self._has_budget() else "budget"
         )

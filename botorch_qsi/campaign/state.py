@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_qsi.campaign.stopping import Streak
 from botorch_qsi.estimate.verification import Verification
 from botorch_qsi.estimate.verification_result import VerificationResult
 from botorch_qsi.models.averaging.selection import Selection
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.revision import RunValues, revise_runs
+from botorch_qsi.problem.revision import RunValues, changes_only_alpha, revise_runs
 from botorch_qsi.utils.checks import as_count, as_rows, as_variances
 
 # A told point answers a pending one within this distance in the unit cube, so that it may have
@@ -81,6 +82,7 @@ class State:
     dropped: tuple[Run, ...] = ()  # given up without a result, and not to be proposed again
     checks: tuple[Check, ...] = ()
     verdicts: tuple[VerificationResult, ...] = ()
+    streaks: dict[str, Streak] = field(default_factory=dict)  # by `StoppingRule.goal`
 
     @cached_property
     def results(self) -> list[Run]:
@@ -183,7 +185,9 @@ class State:
             if any(run.is_pending for run in runs):
                 checks.append(check)
             else:
-                verdicts.append(check.verification.conclude([run.y or crash for run in runs]))
+                Y = [run.y or crash for run in runs]
+                Yvar = [run.noise or [0.0] * len(crash) for run in runs]
+                verdicts.append(check.verification.conclude(Y, Yvar))
         return replace(self, checks=tuple(checks), verdicts=tuple(verdicts))
 
     def revised(self, problem: QSIProblem) -> State:
@@ -191,7 +195,9 @@ class State:
         values = (RunValues(run.x, run.y, run.noise, run.extras) for run in self.runs)
         pairs = zip(self.runs, revise_runs(self.problem, problem, values), strict=True)
         runs = tuple(replace(run, **new._asdict()) for run, new in pairs)
-        verdicts = tuple(replace(verdict, is_current=False) for verdict in self.verdicts)
+        verdicts = self.verdicts
+        if not changes_only_alpha(self.problem, problem):
+            verdicts = tuple(replace(verdict, is_current=False) for verdict in verdicts)
         return State(problem, runs, self.last_number, self.num_asks, verdicts=verdicts)
 
     def to_record(self) -> dict[str, Any]:
@@ -203,6 +209,7 @@ class State:
             ],
             "verifications": [verdict.to_record() for verdict in self.verdicts],
             "checks": [{"first": first} | check.to_record() for first, check in self.checks],
+            "streaks": {goal: streak._asdict() for goal, streak in self.streaks.items()},
             "last_number": self.last_number,
             "num_asks": self.num_asks,
             "warm_start": [selection.to_record() for selection in self.warm_start],
@@ -226,6 +233,10 @@ class State:
                 for check in record.get("checks", ())
             ),
             verdicts=tuple(map(VerificationResult.from_record, record.get("verifications", ()))),
+            streaks={
+                goal: Streak.from_record(streak)
+                for goal, streak in record.get("streaks", {}).items()
+            },
         )
 
 

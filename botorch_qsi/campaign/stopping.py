@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from botorch_qsi.acquisition.region_search import RegionSearch
@@ -16,7 +19,7 @@ from botorch_qsi.integration.over_designs.objective import DesignFunction, Objec
 from botorch_qsi.integration.over_uncertain.fixed_design import NEGLIGIBLE_TAU
 from botorch_qsi.models import Surrogate
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.checks import as_probability
+from botorch_qsi.utils.checks import as_count, as_number, as_probability, as_tensor
 
 # One low expected error may come from an overconfident fit, which the next results undo.
 _CHECKS_IN_A_ROW = 3
@@ -26,6 +29,35 @@ _RUNS_TO_EXPLORE = 20  # beyond two for each input, before one fixed design's τ
 # the simulator crashes, that search cannot be finished.
 _MAX_WAIT = 36
 _ROUNDING = 1e-3  # by which a mean may pass an interval of no width, as paths round far tails
+_NUM_PROBES = 16  # designs at which a cost or a constraint is told from another
+
+
+class Streak(NamedTuple):
+    """What a stopping rule has seen so far. A study stores it, so that a later call goes on.
+
+    Attributes:
+        num_low: The number of checks in a row at which the tolerances held.
+        worth: What the results cost at the last check, in runs of the last level.
+        num_evaluations: The size of the study when a run last stopped on these tolerances.
+        settled_worth: For one fixed design, `worth` when τ settled.
+        settled_tau: The τ of each requirement then; empty if it has not settled.
+    """
+
+    num_low: int = 0
+    worth: float = 0.0
+    num_evaluations: int = 0
+    settled_worth: float = 0.0
+    settled_tau: tuple[float, ...] = ()
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Streak:
+        return cls(
+            as_count(record["num_low"], "num_low", least=0),
+            as_number(record["worth"], "worth"),
+            as_count(record["num_evaluations"], "num_evaluations", least=0),
+            as_number(record["settled_worth"], "settled_worth"),
+            tuple(as_tensor(record["settled_tau"], "settled_tau").tolist()),
+        )
 
 
 class StoppingRule:
@@ -37,6 +69,7 @@ class StoppingRule:
 
     Attributes:
         doubts: The estimate's diagnostic warnings at the last check. Any of them delays the stop.
+        streak: The checks so far.
     """
 
     def __init__(
@@ -57,8 +90,7 @@ class StoppingRule:
             )
         self._verifications = verifications
         self.doubts: list[str] = []
-        self._num_low = 0
-        self._settled: tuple[float, Tensor] | None = None  # since how many runs, and at which τ
+        self.streak = Streak()
         self._estimate: QuantileSetEstimate | None = None
 
     @property
@@ -67,21 +99,39 @@ class StoppingRule:
 
     @property
     def is_met(self) -> bool:
-        return self._num_low >= _CHECKS_IN_A_ROW
+        return self.streak.num_low >= _CHECKS_IN_A_ROW
+
+    @property
+    def has_estimate(self) -> bool:
+        return self._estimate is not None
+
+    @property
+    def goal(self) -> str:
+        """A name for the tolerances, the cost and the constraint, under which a streak is kept."""
+        name = f"tolerance={self._absolute}, relative_tolerance={self._relative}"
+        if not self._objective.is_given:
+            return name
+        values = torch.cat(self._objective(self._problem.design_points(_NUM_PROBES)))
+        return f"{name}, objective={zlib.crc32(values.float().numpy().tobytes())}"
+
+    def look_at(self, model: Surrogate) -> QuantileSetEstimate:
+        """Make this model's estimate the one that is reported, without counting a check."""
+        estimate = QuantileSetEstimate(model, self._problem, verifications=self._verifications)
+        self.doubts, estimate.doubts = estimate.doubts, []  # reported once, at the end of the run
+        self._estimate = estimate
+        return estimate
 
     def check(self, model: Surrogate, worth: float) -> float:
         """Take note of a new model. Returns its expected error, roughly if that is still large.
 
         `worth` is what its results cost, in runs of the last level.
         """
-        estimate = QuantileSetEstimate(model, self._problem, verifications=self._verifications)
-        self.doubts, estimate.doubts = estimate.doubts, []  # reported once, at the end of the run
-        self._estimate, is_trusted = estimate, not self.doubts
-        tau = estimate.tau_posterior
+        tau = self.look_at(model).tau_posterior
+        is_trusted = not self.doubts
         if not self._problem.design_dim:
             error = tau.relative_error()
             is_low = self._is_final(tau, is_trusted and self._allows(1.0, error), worth)
-            self._num_low = self._num_low + 1 if is_low else 0
+            self._count(is_low, worth)
             return error
         rough = DesignSample.rough(tau, self._objective)
         volume, error = rough.volume(), rough.expected_error
@@ -97,8 +147,12 @@ class StoppingRule:
                 # An empty set's error is a share of the box too, and so is low from the start.
                 is_early = not volume and worth < _RUNS_PER_INPUT * self._problem.dim
                 is_low = self._allows(volume, error) and not is_early
-        self._num_low = self._num_low + 1 if is_low else 0
+        self._count(is_low, worth)
         return error
+
+    def _count(self, is_low: bool, worth: float) -> None:
+        num_low = self.streak.num_low + 1 if is_low else 0
+        self.streak = self.streak._replace(num_low=num_low, worth=worth)
 
     def expected_error(self) -> float | None:
         """At the last check, if there was one."""
@@ -112,16 +166,15 @@ class StoppingRule:
         """Whether one fixed design's τ is settled, and a second failure region was looked for."""
         means = tau.mean(self._problem.design_points(1))[0].clamp_min(NEGLIGIBLE_TAU)
         if not is_narrow or not _is_borne_out(tau, means):
-            self._settled = None
+            self.streak = Streak()
             return False
         # Intervals that are narrow, but do not agree from check to check, prove each other wrong.
-        if self._settled is None or not self._allows(
-            1.0, (self._settled[1] / means - 1).abs().max().item()
-        ):
-            self._settled, self._num_low = (worth, means), 0
+        settled = means.new_tensor(self.streak.settled_tau)
+        if not len(settled) or not self._allows(1.0, (settled / means - 1).abs().max().item()):
+            self.streak = Streak(settled_worth=worth, settled_tau=tuple(means.tolist()))
         X = tau.predictive.train_X
         return worth >= _RUNS_TO_EXPLORE + 2 * self._problem.dim and (
-            worth >= self._settled[0] + _MAX_WAIT
+            worth >= self.streak.settled_worth + _MAX_WAIT
             or RegionSearch(tau.predictive, means).is_done(X[self._problem.space.is_last_level(X)])
         )
 

@@ -75,7 +75,7 @@ class Workers:
     def submit(self, point: list[float], seed: int) -> Future[Outcome]:
         """Start a run. Without an executor, it is done when this returns."""
         call = call_at(self._problem, self._simulator, point, seed)
-        arguments = call, self._outputs, self._caller
+        arguments = call, self._outputs, self._caller, seed
         if self._executor is not None:
             return self._executor.submit(evaluate, *arguments)
         future: Future[Outcome] = Future()
@@ -84,9 +84,9 @@ class Workers:
 
     def outcome(self, future: Future[Outcome]) -> Outcome:
         """Wait for a run. What is not the point's own fault is raised, so that it stays pending."""
-        # Dask gives up on a point that kills worker after worker.
+        # Dask gives up on a point that kills worker after worker, and on its neighbours.
         if (error := future.exception()) is not None and type(error).__name__ == "KilledWorker":
-            return failed(error)
+            return failed(error)._replace(lost_worker=True)
         outcome = future.result()
         if outcome.setup_error is not None:
             raise outcome.setup_error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from botorch_qsi.estimate import verification_intervals as intervals
 from botorch_qsi.estimate.chosen_design import in_words
 from botorch_qsi.estimate.tau_posterior import TauPosterior
 from botorch_qsi.estimate.verification_draws import draw
+from botorch_qsi.estimate.verification_noise import Failures, read_failures
 from botorch_qsi.estimate.verification_result import Finding, VerificationResult, result_of
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.checks import as_count, as_tensor
-from botorch_qsi.utils.labels import as_named_rows
+from botorch_qsi.utils.checks import as_count, as_tensor, as_variances
+from botorch_qsi.utils.labels import as_named_rows, by_name
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS
 from botorch_qsi.utils.points import in_chunks
 
@@ -53,38 +54,68 @@ class Verification:
     _reaches: Tensor
     _notable: Tensor  # the greatest weight in a stratum that holds a notable part of τ
     _errors: Tensor
+    _noise: Tensor  # the `n x m` variances of measurement noise that are known beforehand
 
     @property
     def x(self) -> Tensor:
         """The `d_x` values of the design."""
         return self.X[0, : self.problem.design_dim]
 
-    def conclude(self, Y: Any) -> VerificationResult:
-        """The verdict, from the `n` or `n x m` results at `X`. NaN is a crash, and so a failure."""
+    def with_noise(self, variances: Tensor) -> Verification:
+        """The same check, of results with at least these `n x m` variances of measurement noise."""
+        return replace(self, _noise=variances)
+
+    def conclude(self, Y: Any, Yvar: Any = None) -> VerificationResult:
+        """The verdict, from the results at `X`.
+
+        Args:
+            Y: The `n` or `n x m` results. NaN is a crash, and so a failure.
+            Yvar: The variance of their measurement noise, which does not count as failure: one
+                number, or one for each result.
+        """
         problem = self.problem
         Y = as_named_rows(Y, "Y", problem.output_names, finite=False)
         if len(Y) != len(self.X):
             raise ValueError(f"`Y` has {len(Y)} rows, but the check has {len(self.X)} runs.")
         crashed = ~Y.isfinite().all(-1)
+        noise = self._noise
+        if Yvar is not None:
+            given = as_variances(by_name(Yvar, problem.output_names, "Yvar"), "Yvar", Y)
+            if problem.stochastic and given.nan_to_num().any():
+                raise ValueError("With `stochastic=True` all scatter is risk: leave out `Yvar`.")
+            noise = noise.maximum(given)
         findings = [
-            self._finding(k, requirement.region.contains(Y) | crashed)
+            self._finding(k, read_failures(requirement.region, Y, noise))
             for k, requirement in enumerate(problem.requirements)
         ]
         counts = len(Y), int(self.is_plain.sum()), int(crashed.sum())
         return result_of(problem, self.x, findings, *counts)
 
-    def _finding(self, k: int, failed: Tensor) -> Finding:
-        count, size = int(failed[self.is_plain].sum()), int(self.is_plain.sum())
+    def _finding(self, k: int, failures: Failures) -> Finding:
+        def plain_bound(failed: Tensor) -> float:
+            plain = failed[self.is_plain]
+            return intervals.upper_bound(int(plain.sum()), len(plain), _LEVEL)
+
+        is_unclear = failures.possible & ~failures.certain
+        shares = self._chances[k].where(is_unclear, failures.certain.double())
+        low, high = self._interval(k, failures, _LEVEL)
+        estimate = min(math.fsum((self.weights * shares).tolist()), 1.0)
         return Finding(
-            min(math.fsum(self.weights[failed].tolist()), 1.0),
-            self._interval(k, failed, _LEVEL),
-            intervals.upper_bound(count, size, _LEVEL),
+            min(estimate, high) if is_unclear.any() else estimate,
+            (low, high),
+            failures.upper_bound(plain_bound),
             self._predicted[k, 0].item(),
-            self._agrees(k, failed),
-            count,
+            self._agrees(k, failures),
+            int(failures.certain[self.is_plain].sum()),
+            int(is_unclear.sum()),
         )
 
-    def _interval(self, k: int, failed: Tensor, level: float) -> tuple[float, float]:
+    def _interval(self, k: int, failures: Failures, level: float) -> tuple[float, float]:
+        low = self._interval_without_noise(k, failures.certain, level)[0]
+        high = failures.upper_bound(lambda runs: self._interval_without_noise(k, runs, level)[1])
+        return low, high
+
+    def _interval_without_noise(self, k: int, failed: Tensor, level: float) -> tuple[float, float]:
         if self.is_plain.all():
             return intervals.clopper_pearson(int(failed.sum()), len(failed), level)
         # A failure may have been missed in any stratum that is not far from the known ones, or
@@ -103,10 +134,10 @@ class Verification:
             high = max(high, bound)
         return low, high
 
-    def _agrees(self, k: int, failed: Tensor) -> bool:
+    def _agrees(self, k: int, failures: Failures) -> bool:
         """Whether the two intervals meet, and no run failed far off where the model saw no risk."""
         risk = _FALSE_ALARM / len(self._predicted)
-        low, high = self._interval(k, failed, 1 - risk)
+        low, high = self._interval(k, failures, 1 - risk)
         _, least, most = self._predicted[k].tolist()
         if not (low <= most and least <= high):
             return False
@@ -116,7 +147,7 @@ class Verification:
         # The chance that any of the runs up to each fails, with equal chances taken together.
         together = chances.cumsum(0)[torch.searchsorted(chances, chances, right=True) - 1]
         is_far = self._ranks[k] > _FAR_RANKS * max(most, self._reaches[k].item())
-        is_surprise = (failed & is_far)[order] & (together < risk)
+        is_surprise = (failures.certain & is_far)[order] & (together < risk)
         return not is_surprise.any()
 
     def to_record(self) -> dict[str, Any]:
@@ -125,6 +156,7 @@ class Verification:
     @classmethod
     def from_record(cls, record: dict[str, Any], problem: QSIProblem) -> Verification:
         names = [part.name.lstrip("_") for part in _parts()]
+        record = {"noise": torch.zeros(len(record["X"]), len(problem.output_names))} | record
         values = [as_tensor(record[name], name) for name in names]
         pairs = zip(names, values, strict=True)
         return cls(problem, *(part > 0 if name.startswith("is_") else part for name, part in pairs))
@@ -182,6 +214,7 @@ def plan(tau: TauPosterior, x: Tensor, runs: int, exact: bool, seed: int) -> Ver
         draws.reaches,
         (draws.weights * is_notable).amax(-1),
         draws.errors,
+        x.new_zeros(runs, len(problem.output_names)),
     )
 
 

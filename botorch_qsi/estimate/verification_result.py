@@ -22,7 +22,8 @@ class VerificationResult:
 
     Attributes:
         values: The design, by name.
-        critical_probability: The weighted share of the runs that failed or crashed. It is unbiased.
+        critical_probability: The weighted share of the runs that failed or crashed. It is unbiased,
+            unless measurement noise leaves some runs unclear.
         interval: A 95% confidence interval. If the model guided the runs of a deterministic
             simulator, it leaves out failures far from any that were expected or seen.
         plain_bound: The 95% upper bound from the plain draws alone, which needs no model.
@@ -82,6 +83,7 @@ class Finding(NamedTuple):
     predicted: float
     agrees: bool
     num_plain_failures: int
+    num_unclear: int = 0  # runs that measurement noise may have moved across a limit
 
 
 def result_of(
@@ -139,6 +141,12 @@ def _sentence(
             f"{'agrees with' if finding.agrees else 'contradicts'} the model, which had said "
             f"{finding.predicted:.3g}."
         )
+        if finding.num_unclear:
+            words.append(
+                f"{finding.num_unclear} of the results lie within measurement noise of a limit. "
+                "The figure counts them as the model predicted, and the interval allows for "
+                "either outcome."
+            )
         bounds.append(f"{finding.plain_bound:.2g}{subject} ({finding.num_plain_failures} failed)")
     if num_plain == num_runs:
         words.append("All were plain draws from the law, so the interval needs no model.")

@@ -6,6 +6,7 @@ import difflib
 import inspect
 import math
 import numbers
+import reprlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qsi.problem.crash_text import read_crashes
 from botorch_qsi.problem.inputs.base import Input
 from botorch_qsi.problem.protocols import Outputs, Problem
 from botorch_qsi.problem.seeds import ONLY_IF_STOCHASTIC, SEED, draw_seed, takes_seed
@@ -25,9 +27,13 @@ from botorch_qsi.utils.points import sobol
 _LARGEST = 1e150  # stands for an infinite cost or constraint; its square is still finite
 _PROBE_SIZES = (5, 7)  # two numbers of designs, so that no wrong shape fits by chance
 _TENSOR_NAMES = {"x", "X"}  # an argument so named may be the designs, whatever else has the name
+_DESIGN_WORDS = {*_TENSOR_NAMES, "design", "designs"}
 _MISTYPED = 0.75  # difflib's ratio between a word of four letters and it with two swapped
 _NUM_CHECKED = 16  # designs at which a call on whole arrays must agree with calls on numbers
 _SAME_VALUE = 1e-9  # up to the rounding by which NumPy's functions differ from Python's
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 200
+_brief.maxdict = 20
 
 
 def keywords_at(problem: Problem, point: list[float]) -> dict[str, float | str]:
@@ -101,7 +107,12 @@ def read_result(problem: Outputs, result: Any) -> tuple[list[float], dict[str, A
         result = math.nan
     if result is None:
         raise ValueError(f"`simulator` returned None. It must return {names}.")
-    values = as_tensor(by_name(result, names, name), name, finite=False)
+    if read_crashes(result, names)[1]:
+        result = math.nan
+    try:
+        values = as_tensor(by_name(result, names, name), name, finite=False)
+    except ValueError as error:
+        raise ValueError(f"{str(error).rstrip('.')}. It was {_brief.repr(result)}.") from None
     if values.numel() != len(names) and not values.isfinite().all():
         values = torch.full((len(names),), math.nan)
     if values.numel() != len(names):
@@ -157,68 +168,111 @@ def design_function(
     """
     if not callable(function) or inspect.isclass(function):
         raise ValueError(f"`{name}` must be a function of the design, not {function!r}.")
-    space, names = problem.space, [entry.name for entry in problem.space.design_inputs]
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # as for many functions that are written in C
-        signature = inspect.signature(lambda x: None)
-    wanted = _wanted_keywords(problem, signature, name)
-    as_a_tensor = f"It gets an n x {len(names)} tensor, unless it takes {names} by name."
+    checked = _DesignFunction(problem, function, name, tries_arrays)
+    checked.try_out()
+    return checked
 
-    def call(*tensor: Tensor, **keywords: float | str) -> Any:
+
+class _DesignFunction:
+    """What `design_function` returns. It can be pickled if the user's function can."""
+
+    def __init__(self, problem: Problem, function: Any, name: str, tries_arrays: bool) -> None:
+        self._problem, self._function, self._name = problem, function, name
+        self._tries_arrays = tries_arrays
+        self._names = [entry.name for entry in problem.space.design_inputs]
         try:
-            result = function(*tensor, **keywords)
-        except Exception as error:
-            where = f". {as_a_tensor}" if tensor else f" at {keywords}."
-            raise ValueError(f"`{name}` raised {error!r}{where}") from error
-        return _as_numbers(result, name)
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):  # as for many functions that are written in C
+            signature = inspect.signature(lambda x: None)
+        self._wanted = _wanted_keywords(problem, signature, name)
+        first = next(iter(signature.parameters.values()), None)
+        is_named = first is not None and first.kind is first.POSITIONAL_OR_KEYWORD
+        self._argument = first.name if first is not None and is_named else "x"
+        self._as_a_tensor = (
+            f"Its argument {self._argument!r} gets an n x {len(self._names)} tensor, unless it "
+            f"takes {self._names} by name."
+        )
 
-    def values_at(x: Tensor) -> Tensor:
-        if wanted is None:
-            result = call(x.clone())
-        else:
-            rows = (design_values(problem, row) | problem.constants for row in x.tolist())
-            result = [call(**{key: row[key] for key in wanted}) for row in rows]
-        values = as_tensor(result, name, finite=False)
-        if values.dim() == 0 or len(values) != len(x) or not values.numel():
-            raise ValueError(
-                f"`{name}` must give a value for each of {len(x)} designs, but gave shape "
-                f"{tuple(values.shape)}."
-            )
-        return values.reshape(len(x), -1)
-
-    def evaluate(x: Tensor) -> Tensor:
-        if tries_arrays and wanted is not None and len(x) > 2 * _NUM_CHECKED:
+    def __call__(self, x: Tensor) -> Tensor:
+        if self._tries_arrays and self._wanted is not None and len(x) > 2 * _NUM_CHECKED:
             # Whatever goes wrong, the calls on numbers serve instead, or name the cause.
             with suppress(Exception), np.errstate(all="raise", under="ignore"):
-                values = _on_arrays(problem, function, wanted, x, name)
-                rows = values.amax(-1).argsort()[
-                    np.linspace(0, len(x) - 1, _NUM_CHECKED, dtype=int)
-                ]
-                checked = values_at(x[rows])
+                values = _on_arrays(self._problem, self._function, self._wanted, x, self._name)
+                ranks = np.linspace(0, len(x) - 1, _NUM_CHECKED, dtype=int)
+                rows = values.amax(-1).argsort()[ranks]
+                checked = self._values_at(x[rows])
                 if checked.shape[1] == values.shape[1] and checked.allclose(
                     values[rows], _SAME_VALUE, 0
                 ):
                     return values.clamp(-_LARGEST, _LARGEST)
-        if (values := values_at(x)).isnan().any():
-            at = design_values(problem, x[values.isnan().any(-1)][0].tolist())
-            raise ValueError(f"`{name}` is NaN at {at}.")
+        if (values := self._values_at(x)).isnan().any():
+            at = design_values(self._problem, x[values.isnan().any(-1)][0].tolist())
+            raise ValueError(f"`{self._name}` is NaN at {at}.")
         return values.clamp(-_LARGEST, _LARGEST)
 
-    few, width = (values_at(space.designs_at(sobol(n, len(names)))).shape[1] for n in _PROBE_SIZES)
-    if few != width:
-        raise ValueError(f"`{name}` gives more values for each design as it gets more designs.")
-    if wanted is None and width == len(names) > 1:
-        # A formula in one input, whose name is mistyped, would act on every column.
-        for key in set(list(signature.parameters)[:1]) - _TENSOR_NAMES:
-            if (
-                len(difflib.get_close_matches(key.lower(), [*map(str.lower, names)], 2, _MISTYPED))
-                == 1
-            ):
-                raise ValueError(f"`{name}` takes {key!r}.{suggest(key, names)} {as_a_tensor}")
-    if name == "cost" and width > 1:
-        raise ValueError(f"`cost` must give one value for each design, not {width}.")
-    return evaluate
+    def try_out(self) -> None:
+        """Refuse a function that goes wrong on a few designs."""
+        name, key, names = self._name, self._argument, self._names
+        probes = [self._problem.space.designs_at(sobol(n, len(names))) for n in _PROBE_SIZES]
+        few, width = (self._values_at(x).shape[1] for x in probes)
+        if few != width:
+            raise ValueError(f"`{name}` gives more values for each design as it gets more designs.")
+        if self._wanted is None and self._names_a_quantity() and self._is_elementwise(probes[0]):
+            raise ValueError(
+                f"`{name}` takes {key!r}, which is not a design input.{suggest(key, names)} It "
+                f"may take {names} by name, or all of them as an n x {len(names)} tensor `x`."
+            )
+        if name == "cost" and width > 1:
+            raise ValueError(f"`cost` must give one value for each design, not {width}.")
+
+    def _names_a_quantity(self) -> bool:
+        """Whether the argument's name may stand for something other than the tensor of designs."""
+        key, problem = self._argument, self._problem
+        if problem.takes_keywords:
+            return key not in _DESIGN_WORDS or key in _varying_names(problem)
+        if key in _TENSOR_NAMES or len(self._names) == 1:
+            return False
+        # In the tensor form any name will do, unless it looks like that of one of several inputs.
+        folded = [*map(str.lower, self._names)]
+        return len(difflib.get_close_matches(key.lower(), folded, 2, _MISTYPED)) == 1
+
+    def _is_elementwise(self, x: Tensor) -> bool:
+        """Whether it is a formula in one number, which would act on each column of the designs."""
+        try:
+            self._call(x[0, 0].clone())
+        except ValueError:
+            return False
+        return as_tensor(self._call(x.clone()), self._name, finite=False).shape == x.shape
+
+    def _call(self, /, *tensor: Tensor, **keywords: float | str) -> Any:
+        try:
+            result = self._function(*tensor, **keywords)
+        except Exception as error:
+            where = f". {self._as_a_tensor}" if tensor else f" at {keywords}."
+            raise ValueError(f"`{self._name}` raised {error!r}{where}") from error
+        return _as_numbers(result, self._name)
+
+    def _values_at(self, x: Tensor) -> Tensor:
+        problem = self._problem
+        if self._wanted is None:
+            result = self._call(x.clone())
+        else:
+            rows = (design_values(problem, row) | problem.constants for row in x.tolist())
+            result = [self._call(**{key: row[key] for key in self._wanted}) for row in rows]
+        values = as_tensor(result, self._name, finite=False)
+        if values.dim() == 0 or len(values) != len(x) or not values.numel():
+            hint = f" {self._as_a_tensor}" if self._wanted is None else ""
+            raise ValueError(
+                f"`{self._name}` must give a value for each of {len(x)} designs, but gave shape "
+                f"{tuple(values.shape)}.{hint}"
+            )
+        return values.reshape(len(x), -1)
+
+
+def _varying_names(problem: Problem) -> set[str]:
+    """The outputs, and the inputs that are not part of the design."""
+    space = problem.space
+    return {*(entry.name for entry in space.inputs[space.split :]), *problem.output_names}
 
 
 def _on_arrays(
@@ -268,7 +322,7 @@ def _wanted_keywords(problem: Problem, signature: inspect.Signature, name: str) 
     """The names that a function of the design asks for; `None` if it takes a tensor."""
     names, parameters = [entry.name for entry in problem.space.design_inputs], signature.parameters
     known = [*names, *problem.constants]
-    others = {*(entry.name for entry in problem.space.uncertain_inputs), *problem.output_names}
+    others = _varying_names(problem)
     for key, parameter in parameters.items():
         if key in others - _TENSOR_NAMES and parameter.default is parameter.empty:
             raise ValueError(

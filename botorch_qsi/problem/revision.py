@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from botorch_qsi.problem.calling import keywords_at
+from botorch_qsi.problem.problem import QSIProblem
 from botorch_qsi.problem.protocols import Problem
 from botorch_qsi.tables.cells import ambiguous_mark, as_text, numeral
 from botorch_qsi.utils.labels import suggest
@@ -23,6 +24,18 @@ class RunValues(NamedTuple):
     y: list[float] | None
     noise: list[float] | None
     extras: dict[str, Any]
+
+
+def changes_only_alpha(old: QSIProblem, new: QSIProblem) -> bool:
+    """Whether each requirement keeps its τ, so that a verification still holds."""
+    harmless = {"alpha"}
+    if old.has_default_bounds and new.has_default_bounds:  # the default box follows alpha
+        harmless.add("uncertain_bounds")
+    before, after = (
+        (problem.has_risk_per_spec, [requirement.name for requirement in problem.requirements])
+        for problem in (old, new)
+    )
+    return before == after and harmless.issuperset(old.differences(new))
 
 
 def revise_run(

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -35,7 +38,30 @@ def takes_seed(problem: Problem, simulator: Callable[..., Any]) -> bool:
         return bool(has_mark(SEED))
     function = simulator.forward if isinstance(simulator, torch.nn.Module) else simulator
     try:
-        parameter = inspect.signature(function).parameters.get(SEED)
+        parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return False
-    return parameter is not None and parameter.kind is not parameter.VAR_KEYWORD
+    for name, parameter in parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            return _looks_up_seed(function, name)
+        if name == SEED:
+            return True
+    return False
+
+
+def _looks_up_seed(function: Any, keywords: str) -> bool:
+    """Whether a function of `**inputs` reads `inputs["seed"]`, or likewise by `get` or `pop`.
+
+    Any other may pass its keywords on to code that would refuse a seed.
+    """
+    while isinstance(function, partial):
+        function = function.func
+    function = inspect.unwrap(function if inspect.isroutine(function) else function.__call__)
+    if not hasattr(function, "__code__"):
+        return False
+    operands: list[Any] = []
+    for step in dis.get_instructions(function):
+        if step.argval not in ("get", "pop", "setdefault"):
+            is_pair = "_FAST_" in step.opname and isinstance(step.argval, tuple)
+            operands += step.argval if is_pair else [step.argval]
+    return (keywords, SEED) in pairwise(operands)

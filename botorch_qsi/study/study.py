@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qsi.campaign.journal import PathLike
+from botorch_qsi.campaign.locking import locked
+from botorch_qsi.campaign.variation import lack_of_variation
 from botorch_qsi.campaign.verifying import VerifyingCampaign
 from botorch_qsi.problem import wording
 from botorch_qsi.problem.inputs.constraint import ASK_AGAIN
@@ -34,6 +36,7 @@ class Study(VerifyingCampaign):
             `fit_surrogate`.
     """
 
+    @locked
     def summary(self) -> str:
         """The runs so far, the answer and how far to trust it, in a few lines."""
         problem, state = self.problem, self._state
@@ -55,6 +58,7 @@ class Study(VerifyingCampaign):
             lines.append(self.estimate().summary())
         elif fidelity is not None:
             lines.append("There is no answer yet: it needs 2 results at the last level.")
+        lines += filter(None, [lack_of_variation(state)])
         lines += map(str, state.verdicts)
         for check in state.checks:
             left = sum(run.number in check.numbers for run in state.waiting)
@@ -64,6 +68,7 @@ class Study(VerifyingCampaign):
             )
         return "\n".join(lines)
 
+    @locked
     def report(self, path: PathLike, **options: Any) -> Path:
         """Write one HTML page that needs no network. It takes `best_design`'s arguments."""
         from botorch_qsi.report import write_report  # matplotlib is an optional extra

@@ -82,3 +82,20 @@ def test_a_wrong_callable_is_refused_with_its_cause(name, function, words):
 def test_a_cost_is_one_number_and_is_tried_at_once(cost, words):
     with pytest.raises(ValueError, match=words):
         design_function(PLATE, cost, "cost")
+
+
+@pytest.mark.parametrize("name", ["cost", "constraint"])
+@pytest.mark.parametrize("design", [{"wall": (1, 10)}, {"wall": (1, 10), "ribs": (2, 6)}])
+@pytest.mark.parametrize(
+    "function",
+    [lambda losses: losses, lambda losses: np.sqrt(losses) - 2, lambda losses: losses.mean()],
+)
+def test_a_formula_in_an_unknown_name_is_not_handed_the_design(name, design, function):
+    with pytest.raises(ValueError, match="'losses'"):
+        design_function(plate(design=design), function, name)
+
+
+def test_a_function_of_the_tensor_may_call_it_anything():
+    problem = plate(design={"wall": (1, 10)})
+    for function in (lambda rows: rows[:, :1], lambda rows: rows.sum(-1), lambda x: x):
+        assert design_function(problem, function, "cost")(DESIGNS[:, :1]).tolist() == [[2], [8]]

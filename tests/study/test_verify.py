@@ -40,7 +40,7 @@ def test_a_check_that_was_killed_ends_as_one_that_was_not(tmp_path):
     assert result == whole.verify(rod_simulator, DESIGN, 16)
     assert Study.load(study.path).verifications == [result]
     assert len(study.model.train_inputs[0]) == 28
-    revised = Study.open(study.path, rod(fidelity=None, alpha=0.2), revise=True)
+    revised = Study.open(study.path, rod(fidelity=None, specs={"stress": (None, 3)}), revise=True)
     assert "before it was revised" in str(revised.verifications[0])
 
 

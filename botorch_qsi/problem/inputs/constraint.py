@@ -8,6 +8,7 @@ their law uniform: differential evolution (ter Braak, 2006, doi:10.1007/s11222-0
 from __future__ import annotations
 
 import math
+import threading
 import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -26,6 +27,7 @@ _POOL = 4096  # allowed designs among which a sample starts, or the nearest is s
 _NUM_STEPS = 8  # Metropolis steps, after which few designs are still where they were
 _NUM_HALVINGS = 12  # find the edge of the allowed set to 1/4096 of the way
 _MAX_SPREAD, _CHOICES = 256, 16  # up to this many designs are each the farthest of this many
+_EXTENDING = threading.RLock()  # threads that share a constraint extend its sequence in turn
 
 ASK_AGAIN = (
     "This problem has a constraint, whose code is not stored. Give it again, with "
@@ -79,7 +81,8 @@ class Constraint:
     @cached_property
     def share(self) -> float:
         """The share of the box that is allowed."""
-        return self._verdicts_until(_POOL).double().mean().item()
+        with _EXTENDING:
+            return self._verdicts_until(_POOL).double().mean().item()
 
     def sample(self, n: int, start: float = 0.0) -> Tensor:
         """`n x d_x` uniform designs. Each `start` in [0, 1) gives another stretch of them."""
@@ -149,6 +152,10 @@ class Constraint:
 
     def _levels(self, n: int) -> Tensor:
         """The first `n` points of the sequence, in the unit cube."""
+        with _EXTENDING:
+            return self._extended_to(n)
+
+    def _extended_to(self, n: int) -> Tensor:
         self._verdicts_until(max(n, 1))
         origins = torch.cat(self._found[: len(self._tried)])
         if self._is_listed:
