@@ -16,7 +16,7 @@ from botorch_qsi.problem.inputs.joint_law import Law
 from botorch_qsi.problem.inputs.marginal import Marginal, are_whole, is_law, read_marginal
 from botorch_qsi.problem.inputs.tolerances import check_tolerance
 from botorch_qsi.tables.missing_codes import warn_about_missing_codes
-from botorch_qsi.tables.scenarios import is_table, read_scenarios
+from botorch_qsi.tables.scenarios import is_table, read_uncertain_table
 from botorch_qsi.utils.checks import as_array, as_count, as_number, as_tensor
 from botorch_qsi.utils.labels import check_known, columns_of
 from botorch_qsi.utils.limits import MAX_INPUTS, MAX_SCENARIOS
@@ -115,7 +115,7 @@ def _read_design(name: str, value: Any) -> Design:
 
 def _read_uncertain(uncertain: Any) -> dict[str, Any]:
     if is_table(uncertain):
-        uncertain = read_scenarios(uncertain)
+        uncertain = read_uncertain_table(uncertain)
     columns = {} if uncertain is None else columns_of(uncertain)
     if columns is None:
         raise ValueError(

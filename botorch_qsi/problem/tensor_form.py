@@ -44,7 +44,7 @@ def read_law(uncertain: Any, names: Sequence[str] | None) -> Law:
     if is_file or (
         measured.is_table(uncertain) and set(names or ()) <= set(columns_of(uncertain) or ())
     ):
-        found = measured.read_scenarios(uncertain, names or None)
+        found = measured.read_uncertain_table(uncertain, names or None)
         # The tensor form has no categories among its scenarios.
         uncertain = {
             name: values

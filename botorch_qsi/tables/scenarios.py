@@ -41,6 +41,20 @@ def read_scenarios(
         >>> uncertain = read_scenarios("tests.csv", ["load", "alloy"], categories=["alloy"])
         >>> problem = QSIProblem.define(design, uncertain, specs=specs, alpha=0.05)
     """
+    return _read(source, columns, categories, reads_labels=True)
+
+
+def read_uncertain_table(source: Any, columns: Sequence[str] | None = None) -> dict[str, Any]:
+    """Read a path or a frame that is passed directly as `uncertain`.
+
+    A file's columns of words are then left out unless they are named, as released programs expect.
+    """
+    return _read(source, columns, (), reads_labels=not isinstance(source, str | os.PathLike))
+
+
+def _read(
+    source: Any, columns: Sequence[str] | None, categories: Sequence[str], reads_labels: bool
+) -> dict[str, Any]:
     is_file = isinstance(source, str | os.PathLike)
     categories = _listed(categories)
     names = [] if columns is None else list(dict.fromkeys([*_listed(columns), *categories]))
@@ -57,7 +71,7 @@ def read_scenarios(
     for column, name in (chosen or headed).items():
         is_chosen = column in chosen or column in stated
         try:
-            values = _read_column(table, column, is_chosen, column in stated)
+            values = _read_column(table, column, is_chosen, column in stated, reads_labels)
         except ValueError as error:
             raise ValueError(f"{error} {_ADVICE}") from None
         # In a file, a word that never changes describes the record, as its site or operator do.
@@ -130,7 +144,9 @@ def _drop_extra_headers(table: Table) -> None:
             return
 
 
-def _read_column(table: Table, column: int, is_chosen: bool, is_category: bool) -> Any:
+def _read_column(
+    table: Table, column: int, is_chosen: bool, is_category: bool, reads_labels: bool
+) -> Any:
     """Numbers or labels; `None` for a column that only describes its rows."""
     if is_category:
         return _labels(table, column, table.texts(column))
@@ -154,7 +170,13 @@ def _read_column(table: Table, column: int, is_chosen: bool, is_category: bool) 
         if is_numbered or are_labels(distinct):
             is_sparse = 2 * size <= len(texts)  # such as a flag on some rows
             if (repeats and not is_sparse) or (is_chosen and not is_quantity):
-                return _labels(table, column, texts)
+                if reads_labels or is_chosen or is_quantity:
+                    return _labels(table, column, texts)
+                if len(distinct) > 1:
+                    warn(
+                        f"The column {table.label(column)!r} of {table.source} holds words, and is "
+                        f"left out. Pass `read_scenarios(path)` to make it a category. {_ADVICE}"
+                    )
     return table.column(column) if is_chosen or is_quantity else None
 
 

@@ -63,9 +63,19 @@ def test_columns_that_describe_the_rows_are_left_out(source, other):
 )
 def test_labels_are_a_category(source, labels):
     column = labels * (24 // len(labels))
-    for uncertain in (source(kind=column, load=LOAD), {"kind": column, "load": LOAD}):
+    for uncertain in (
+        read_scenarios(source(kind=column, load=LOAD)),
+        {"kind": column, "load": LOAD},
+    ):
         law = define(uncertain).law
         assert [law.categories[0][int(index)] for index in law.scenarios[:, 0]] == column
+
+
+def test_a_path_passed_directly_leaves_out_words_as_in_earlier_releases(tmp_path):
+    path = tmp_path / "loads.csv"
+    pd.DataFrame({"site": ["north", "south"] * 12, "load": LOAD}).to_csv(path, index=False)
+    with pytest.warns(UserWarning, match="'site'.*read_scenarios"):
+        assert define(path).names == ["a", "load"]
 
 
 def test_a_table_of_nothing_but_labels_keeps_its_first_rows(source):
