@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -18,7 +20,9 @@ from torch import Tensor
 
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.utils.checks import as_count, as_seed, check_type
+from botorch_qsi.problem.inputs.base import by_column
+from botorch_qsi.utils.checks import as_count, as_seed, check_type, warn
+from botorch_qsi.utils.inference import methods_outside_inference_mode
 from botorch_qsi.utils.limits import MAX_BATCH, MAX_CANDIDATES
 from botorch_qsi.utils.points import in_chunks
 
@@ -26,10 +30,12 @@ from botorch_qsi.utils.points import in_chunks
 t_batch_mode_transform: Any = transforms.t_batch_mode_transform
 
 
+@methods_outside_inference_mode
 class SetAcquisition(AcquisitionFunction):
     """An acquisition function for a `QSIProblem`, to be maximised over its own `candidates()`.
 
-    It reads the model as it is at construction: build a new one after each refit.
+    It reads the model as it is at construction: build a new one after each refit. A point whose
+    design the problem's constraint forbids has a lower value than any allowed one.
 
     Args:
         model: A fitted Gaussian BoTorch model of the simulator, in the user's units.
@@ -61,6 +67,8 @@ class SetAcquisition(AcquisitionFunction):
         self.predictive = Predictive.of(
             model, problem, posterior_transform, not self.needs_threshold
         )
+        for message in self.predictive.data_warnings:
+            warn(message)
         self.X_pending: Tensor | None = None  # type: ignore[assignment]
         self.set_X_pending(X_pending)
 
@@ -74,6 +82,45 @@ class SetAcquisition(AcquisitionFunction):
     @abstractmethod
     def candidates(self) -> Tensor:
         """`n x d` points worth comparing, for `optimize_acqf_discrete`."""
+
+    def fixed_features_list(self, max_combinations: int = 16) -> list[dict[int, float]]:
+        """The values of the discrete inputs, as `optimize_acqf_mixed` takes them.
+
+        Those are the categories, catalogues, discrete distributions and fidelity levels.
+
+        Args:
+            max_combinations: Each combination costs one optimisation. If there are more than this,
+                those of the best `candidates()` are kept.
+
+        Example:
+            >>> point, value = optimize_acqf_mixed(
+            ...     acqf, problem.bounds, q=1, num_restarts=2, raw_samples=32,
+            ...     fixed_features_list=acqf.fixed_features_list(),
+            ... )
+        """
+        count = as_count(max_combinations, "max_combinations")
+        levels = {
+            column: entry.levels.tolist()
+            for column, entry in enumerate(self.problem.space.inputs)
+            if entry.levels is not None
+        }
+        if math.prod(map(len, levels.values())) <= count:
+            combinations = list(itertools.product(*levels.values()))
+        else:
+            points = self.candidates()
+            ranked = points[self(points[:, None]).argsort(descending=True, stable=True)]
+            combinations = list(dict.fromkeys(map(tuple, ranked[:, list(levels)].tolist())))
+        return [dict(zip(levels, values, strict=True)) for values in combinations[:count]]
+
+    def _where_allowed(self, X: Tensor, values: Tensor, lowest: float = -1.0) -> Tensor:
+        """The values of `batch x q x d` points, but `lowest` where a design is forbidden."""
+        space = self.problem.space
+        if space.allowed is None:
+            return values
+        # A gradient search may pass between listed values, where the constraint is not defined.
+        designs = by_column((entry.nearest for entry in space.design_inputs), X.cpu().double())
+        is_allowed = (space.constraint(designs.detach()) <= 0).all(-1)
+        return values.clamp_min(lowest / 2).where(is_allowed.to(values.device), lowest)
 
     def _default_num_candidates(self) -> int:
         return 250
@@ -128,6 +175,7 @@ class SetAcquisition(AcquisitionFunction):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        methods_outside_inference_mode(cls)
         acqf_input_constructor(cls)(_input_constructor(cls))
 
 

@@ -55,7 +55,7 @@ class EEM(DesignSpaceAcquisition):
         """The expected share for `batch x q x d` points and the pending ones, as `batch`."""
         X = X.detach()
         gain = self._expectation(X) - self._before()
-        return self._per_cost(gain.to(X), X) + self._bonus(X)
+        return self._where_allowed(X, self._per_cost(gain.to(X), X) + self._bonus(X))
 
     def _integrate(self, values: Tensor) -> Tensor:
         return self._target.change(values)

@@ -72,6 +72,9 @@ class LookAheadAcquisition(JointSpaceAcquisition):
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The relative gain of `batch x q x d` points and the pending ones, as `batch`."""
+        return self._where_allowed(X, self._gain(X))
+
+    def _gain(self, X: Tensor) -> Tensor:
         self._check_points(X)
         as_count(X.shape[-2], "q", MAX_BATCH)
 
@@ -84,9 +87,10 @@ class LookAheadAcquisition(JointSpaceAcquisition):
         batches = (X if torch.is_grad_enabled() else X.detach()).cpu().double().flatten(0, -3)
         return in_chunks(gain, batches, 2 * X.shape[-2] * len(self.points)).view(X.shape[:-2]).to(X)
 
+    @t_batch_mode_transform()
     def expected_uncertainty(self, X: Tensor) -> Tensor:
         """J as `batch`, for `batch x q x d` points."""
-        return self.uncertainty * (1 - self(X))
+        return self.uncertainty * (1 - self._gain(X))
 
     def candidates(self) -> Tensor:
         """Some of the points, drawn in proportion to min(p, 1 - p), as `n x d`."""

@@ -43,6 +43,11 @@ class PointwiseAcquisition(JointSpaceAcquisition):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The score of `batch x 1 x d` points, as `batch`."""
+        scores = self._scores(X)
+        # Scores have no lower bound. BoTorch standardises them, so their squares must be finite.
+        return self._where_allowed(X, scores, lowest=-(torch.finfo(X.dtype).max ** 0.45))
+
+    def _scores(self, X: Tensor) -> Tensor:
         self._check_points(X)
         points = X.cpu().double().reshape(-1, X.shape[-1])
         excess, deviation = self.predictive.marginals(
@@ -58,7 +63,7 @@ class PointwiseAcquisition(JointSpaceAcquisition):
         return self._uniform_points(self.num_candidates)
 
     def _default_num_candidates(self) -> int:
-        return min(50_000 * self.problem.design_dim, 500_000)
+        return min(50_000 * max(self.problem.design_dim, 1), 500_000)
 
 
 class BandAcquisition(PointwiseAcquisition):
@@ -121,7 +126,7 @@ class ContourEntropy(PointwiseAcquisition):
         @torch.enable_grad()
         def loss(unit: np.ndarray) -> tuple[float, np.ndarray]:
             point = torch.tensor(unit, requires_grad=True)
-            value = -self(torch.lerp(bounds[0], bounds[1], point)[None])[0]
+            value = -self._scores(torch.lerp(bounds[0], bounds[1], point)[None, None])[0]
             return value.item(), torch.autograd.grad(value, point)[0].numpy()
 
         with one_blas_thread():
@@ -142,7 +147,7 @@ class RandomSampling(SetAcquisition):
     def forward(self, X: Tensor) -> Tensor:
         """Zeros, as `batch`, for `batch x q x d` points."""
         self._check_points(X)
-        return 0 * X.abs().sum((-1, -2))
+        return self._where_allowed(X, 0 * X.abs().sum((-1, -2)))
 
     def candidates(self) -> Tensor:
         """`n x d` uniform points of the box."""

@@ -20,6 +20,7 @@ import torch
 from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_qsi.acquisition.base import t_batch_mode_transform
@@ -32,6 +33,7 @@ from botorch_qsi.utils import limits
 from botorch_qsi.utils.checks import as_count, check_choice
 
 _DEFAULT_SMOOTHING = 0.05  # deviations: narrow enough to leave the criterion's maximum in place
+_NUM_COST_SAMPLES = 32  # for a utility that samples its cost model
 
 
 class QSISUR(DesignSpaceAcquisition):
@@ -68,6 +70,7 @@ class QSISUR(DesignSpaceAcquisition):
         X_pending: `n x d` points that are being evaluated. Values are those of X and them jointly.
         seed: Makes the function deterministic.
         cost_aware_utility: With a fidelity, weighs gain against cost in place of the stated costs.
+            One with `log=True` is given the logarithm of the gain, and gives the same values.
 
     Attributes:
         grid: The `IntegrationGrid` in use.
@@ -125,11 +128,7 @@ class QSISUR(DesignSpaceAcquisition):
         before = now if self.problem.fidelity is None else self._before()
         gain = before - self.expected_uncertainty(X).double()
         share = gain / now if self.uncertainty > 0 and now > 0 else 0 * gain.abs()
-        if self.cost_aware_utility is not None:
-            share = self.cost_aware_utility(X, share.to(X)[None])[0]
-        else:
-            share = self._per_cost(share.to(X), X)
-        return share + self._bonus(X)
+        return self._where_allowed(X, self._per_cost(share.to(X), X) + self._bonus(X))
 
     @t_batch_mode_transform()
     def expected_uncertainty(self, X: Tensor) -> Tensor:
@@ -153,6 +152,18 @@ class QSISUR(DesignSpaceAcquisition):
             self.set_X_pending(pending)
         last = ranked[: as_count(num_restarts, "num_restarts"), None]
         return torch.cat([chosen[:-1].expand(len(last), -1, -1), last], dim=1)
+
+    def _per_cost(self, gain: Tensor, X: Tensor) -> Tensor:
+        utility = self.cost_aware_utility
+        if utility is None:
+            return super()._per_cost(gain, X)
+        options = {}
+        if not getattr(utility, "_use_mean", True):
+            options["sampler"] = SobolQMCNormalSampler(torch.Size([_NUM_COST_SAMPLES]), seed=0)
+        if not getattr(utility, "_log", False):
+            return utility(X, gain[None], **options).mean(0)
+        log_gain = gain.clamp_min(torch.finfo(gain.dtype).tiny).log()
+        return utility(X, log_gain[None], **options).exp().mean(0)
 
     def _integrate(self, values: Tensor) -> Tensor:
         return self._target.uncertainty(values, self.measure)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_qsi.estimate.tau_posterior import TauPosterior
+from botorch_qsi.predictive.predictive import unused_name
 from botorch_qsi.utils.points import sobol
 
 OWN_RANDOMNESS = "own randomness"  # a stochastic simulator's entry among the uncertain inputs
@@ -49,7 +50,8 @@ def sensitivity(tau: TauPosterior, x: Tensor) -> dict[str, float]:
     binding = int((tau.mean(x)[0] / tau.alphas).argmax()) if len(tau.integrators) > 1 else 0
     problem, integrator, rng = tau.problem, tau.integrators[binding], np.random.default_rng(0)
     law, states, sampler = problem.law, integrator.states, integrator.score_sampler
-    names = [*problem.uncertain_names, *[OWN_RANDOMNESS] * problem.stochastic]
+    own_randomness = unused_name(OWN_RANDOMNESS, problem.uncertain_names)
+    names = [*problem.uncertain_names, *[own_randomness] * problem.stochastic]
     scores, weights = (part[0] for part in sampler.draw_scores(sampler.centres(x), _NUM_SAMPLES))
     s = sampler.values(scores)
     values, level = states.values(x, s).amax(0)[0], 0.0

@@ -39,6 +39,7 @@ from botorch_qsi.utils.checks import (
     check_type,
     warn,
 )
+from botorch_qsi.utils.inference import methods_outside_inference_mode
 from botorch_qsi.utils.limits import (
     MAX_GRID_VALUES,
     MAX_OBSERVATIONS,
@@ -55,6 +56,7 @@ _DESIGNS_AT_ONCE = 4096  # in a query, which bounds its memory
 _Answer = TypeVar("_Answer", ChosenDesign, Window)
 
 
+@methods_outside_inference_mode
 class QuantileSetEstimate:
     """The estimate of Γ under a model, and its uncertainty.
 
@@ -121,6 +123,7 @@ class QuantileSetEstimate:
         self._last: Membership | None = None
         unsupported = unsupported_inputs(problem, predictive.train_X)
         self.doubts = [
+            *predictive.data_warnings,
             *conflicts,
             *filter(None, [unsupported, too_few_at_last_level(problem, predictive.train_X)]),
             *predictive.diagnostics,
@@ -252,7 +255,8 @@ class QuantileSetEstimate:
     def breakdown(self, x: Any = None) -> dict[str, float]:
         """For one design, the probability that each output breaks its limits.
 
-        Where crashes count as failures, their probability stands under `"crash"`.
+        Where crashes count as failures, their probability stands under `"crash"`; or under
+        `"simulator crash"`, if an output has that name.
         """
         return causes.breakdown(self.tau_posterior, read_one_design(self.problem, x))
 

@@ -13,11 +13,13 @@ from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from botorch_qsi.utils.checks import as_count
+from botorch_qsi.utils.inference import outside_inference_mode
 from botorch_qsi.utils.limits import MAX_NODES
 from botorch_qsi.utils.points import sobol
 
 
 @lru_cache(maxsize=32)
+@outside_inference_mode
 def normal_rule(num_nodes: int, dim: int) -> tuple[Tensor, Tensor]:
     """`N x dim` nodes and `N` weights for a standard normal vector.
 

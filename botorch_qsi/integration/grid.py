@@ -10,11 +10,13 @@ from torch import Tensor
 from botorch_qsi.predictive.predictive import Predictive
 from botorch_qsi.problem import QSIProblem
 from botorch_qsi.utils.checks import as_count, as_tensor
+from botorch_qsi.utils.inference import methods_outside_inference_mode
 from botorch_qsi.utils.labels import by_name, columns_of
 from botorch_qsi.utils.limits import MAX_S_POINTS, MAX_X_POINTS
 from botorch_qsi.utils.points import product_points
 
 
+@methods_outside_inference_mode
 class IntegrationGrid(torch.nn.Module):
     """Design points and values of S, with their weights. Buffers, in the user's units.
 

@@ -8,14 +8,16 @@ from typing import Any
 from botorch_qsi.models.averaging.selection import FAMILIES, Selection
 from botorch_qsi.models.surrogate import Surrogate, recipe_kind, surrogate_from
 from botorch_qsi.problem import QSIProblem
-from botorch_qsi.problem.diagnostics import check_units, widths_outside
-from botorch_qsi.utils.checks import as_count, as_variances, check_choice, check_type
+from botorch_qsi.problem.diagnostics import check_units, rescaled_data, widths_outside
+from botorch_qsi.utils.checks import as_count, as_variances, check_choice, check_type, warn
+from botorch_qsi.utils.inference import outside_inference_mode
 from botorch_qsi.utils.labels import as_named_rows, by_name, check_same_rows
 from botorch_qsi.utils.limits import MAX_OBSERVATIONS
 
 _FARTHEST = 10  # widths of the box; a run beyond that would only mislead the trend
 
 
+@outside_inference_mode
 def fit_surrogate(
     train_X: Any,
     train_Y: Any,
@@ -68,6 +70,9 @@ def fit_surrogate(
         warm_start = warm_start.selections
     if not isinstance(warm_start, list | tuple | None):
         raise ValueError("`warm_start` must be a model that `fit_surrogate` returned.")
+    data_warnings = rescaled_data(problem, X, Y)
+    for message in data_warnings:
+        warn(message)
     check_units(problem, X, "train_X")
     is_near = (widths_outside(X, problem.bounds) < _FARTHEST).all(-1)
     if not problem.space.tolerances and is_near.sum() > 1:
@@ -86,4 +91,6 @@ def fit_surrogate(
         )
     noisy = bool(noisy) or problem.stochastic
     recipe = recipe_kind(problem, family)(problem, X, Y, Yvar, crashed, noisy, family, clipping)
-    return surrogate_from(recipe, recipe.select(warm_start or ()))
+    model = surrogate_from(recipe, recipe.select(warm_start or ()))
+    model._take(model._parts._replace(doubts=[*data_warnings, *model.doubts]), model._state)
+    return model

@@ -30,11 +30,13 @@ from botorch_qsi.models.posterior import WarpedPosterior, independent_normals, m
 from botorch_qsi.models.recipe import Output, Parts, Recipe
 from botorch_qsi.models.scatter.recipe import StochasticRecipe
 from botorch_qsi.problem import CriticalRegion, QSIProblem
+from botorch_qsi.utils.inference import methods_outside_inference_mode, outside_inference_mode
 
 _GAUSSIAN_TRANSFORMS = (ExpectationPosteriorTransform, ScalarizedPosteriorTransform)
 _VISIBLE_NOISE = 1.1e-6  # just over the largest nugget, which is no noise to speak of
 
 
+@methods_outside_inference_mode
 class Surrogate(Model, FantasizeMixin):
     """The BoTorch model that `fit_surrogate` returns: a weighted mixture of kriging models.
 
@@ -251,6 +253,7 @@ def _from_state(state: dict[str, Any]) -> Surrogate:
     return surrogate_from(recipe_kind(problem, state["family"])(**fields), selections)
 
 
+@outside_inference_mode
 def surrogate_from(recipe: Recipe, selections: Sequence[Selection]) -> Surrogate:
     """The model of a recipe's runs, under these fits."""
     state = {"recipe": recipe, "fits": selections, "steps": []}

@@ -96,7 +96,7 @@ class Member:
             for normals in self.normals.T
         ]
         posteriors = [
-            posterior.narrowed(latent.scale, gap)
+            posterior.narrowed_for(latent, points, gap)
             for posterior, latent, gap in zip(wide, self.latents, gaps, strict=True)
         ]
         deviations = self.deviations([posterior.variance for posterior in posteriors])

@@ -119,10 +119,11 @@ def _read_submodel(model: Model, bounds: Tensor) -> Mixture:
     likelihood = getattr(model, "likelihood", None)
     if isinstance(likelihood, likelihoods._OneDimensionalLikelihood):
         raise UnsupportedError(f"{name} has a {type(likelihood).__name__}, which is not Gaussian.")
+    # GPyTorch's caches may hold tensors that cannot be copied, or that come from inference mode.
+    for module in model.modules():  # `train()` would clear them too, but makes an ensemble forget
+        getattr(module, "_clear_cache", lambda: None)()
     if any(parameter.dtype == torch.float32 for parameter in model.parameters()):
         model = copy.deepcopy(model).double()
-        for module in model.modules():  # `train()` would do this, but makes an ensemble forget
-            getattr(module, "_clear_cache", lambda: None)()
     probe, bare = to_box(sobol(_NUM_PROBES, dim), bounds), _untransformed(model)
     with torch.no_grad():
         size = _count_members(PosteriorLatent(bare, 0, dim), probe, name)

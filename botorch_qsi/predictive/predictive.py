@@ -16,11 +16,13 @@ from torch import Tensor
 
 from botorch_qsi.models.surrogate import Surrogate
 from botorch_qsi.predictive.member import Member
+from botorch_qsi.predictive.model_data import check_training_data
 from botorch_qsi.predictive.outputs import ModelOutput, read_mixture, submodels
 from botorch_qsi.predictive.posterior import count_observations
 from botorch_qsi.predictive.region import LatentRegion
 from botorch_qsi.predictive.scatter import LawWithScatter, with_scores
 from botorch_qsi.problem import QSIProblem
+from botorch_qsi.utils.inference import outside_inference_mode
 from botorch_qsi.utils.points import product_points
 
 _FARTHEST_TAIL = 1e-13  # about the least mass that a law's quantiles resolve
@@ -44,6 +46,7 @@ class Predictive:
         stage: A number that changes as the model gains data, to mix seeds with.
         diagnostics: The model's own evidence, if any, that it cannot be trusted.
         remarks: What it assumed about the results.
+        data_warnings: Any signs that its training data is not in the problem's units.
     """
 
     problem: QSIProblem
@@ -57,8 +60,10 @@ class Predictive:
     stage: int
     diagnostics: list[str]
     remarks: list[str]
+    data_warnings: list[str]
 
     @classmethod
+    @outside_inference_mode
     def of(
         cls,
         model: Model,
@@ -72,6 +77,7 @@ class Predictive:
         mixture = read_mixture(model, problem.space.box)
         outputs, extra = mixture.members[0], []
         region, weights, limits = _inequalities(problem, posterior_transform, len(outputs))
+        data_warnings = check_training_data(model, outputs, problem, posterior_transform is None)
         limits = _thresholds(outputs, weights, limits, region.is_complement)
         surrogates = [part for part in submodels(model) if isinstance(part, Surrogate)]
         crashes = [*dict.fromkeys(part.crash for part in surrogates if part.crash is not None)]
@@ -81,7 +87,10 @@ class Predictive:
             sign = 1 if region.is_complement else -1
             extra = [ModelOutput(latent) for latent in crashes]
             names = ["crash", *(f"crash {i + 1}" for i in range(1, len(crashes)))]
-            groups = {name: [len(limits) + i] for i, name in enumerate(names)}
+            groups = {
+                unused_name(name, problem.output_names): [len(limits) + i]
+                for i, name in enumerate(names)
+            }
             region = LatentRegion(region.groups | groups, is_complement=True)
             weights = torch.block_diag(sign * weights, torch.eye(len(crashes)).double())
             limits = torch.cat([sign * limits, limits.new_zeros(len(crashes))])
@@ -121,6 +130,7 @@ class Predictive:
             stage,
             diagnostics,
             remarks,
+            data_warnings,
         )
 
     @property
@@ -213,6 +223,13 @@ class Predictive:
         groups = {name: [*map(kept.index, self.region.groups[name])] for name in names}
         members = [member.subset(kept) for member in self.members]
         return replace(self, members=members, region=replace(self.region, groups=groups))
+
+
+def unused_name(name: str, taken: Sequence[str]) -> str:
+    """A key of ours for a table whose other keys are the user's names, which it never equals."""
+    while name in taken:
+        name = f"simulator {name}"
+    return name
 
 
 def _inequalities(

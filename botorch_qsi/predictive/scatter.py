@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -177,6 +177,10 @@ class AtScore(Latent):
         return replace(self, latent=self.latent.aimed_at(limits))
 
 
+def _fine_scatter(latent: Latent, X: Tensor) -> Tensor:
+    return X.new_full(X.shape[:-1], latent.scatter)
+
+
 def with_scores(
     members: list[list[ModelOutput]], problem: QSIProblem
 ) -> tuple[list[list[ModelOutput]], list[int]]:
@@ -195,11 +199,8 @@ def with_scores(
         return members, []
 
     def at_score(j: int, latent: Latent) -> AtScore:
-        def fine_scatter(X: Tensor) -> Tensor:
-            return X.new_full(X.shape[:-1], latent.scatter)
-
         column = problem.dim + scattering.index(j) if j in scattering else None
-        variance = latent.noise if problem.stochastic else fine_scatter
+        variance = latent.noise if problem.stochastic else partial(_fine_scatter, latent)
         return AtScore(latent, problem.dim, column, None if latent.takes_score else variance)
 
     return [

@@ -61,6 +61,11 @@ class ModelKernel:
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         return self.call(self.model.covar_module, A, B).contiguous().clone()
 
+    def inputs(self, X: Tensor) -> Tensor:
+        """The coordinates in which it acts: the points after the model's input transform."""
+        with torch.set_grad_enabled(X.requires_grad):
+            return self.model.transform_inputs(X.to(self.model.train_targets)).cpu()
+
     def diagonal(self, A: Tensor) -> Tensor:
         # Each point is a batch of its own: some kernels build the whole matrix for its diagonal.
         return self.call(self.model.covar_module, A[..., None, :], dims=1, diag=True)[..., 0]
@@ -80,18 +85,13 @@ class PriorLatent(Kriging):
         model: Any = general.model
         kernel: Any = ModelKernel(general)
         self._general = general
-
-        def inputs(X: Tensor) -> Tensor:
-            with torch.set_grad_enabled(X.requires_grad):
-                return model.transform_inputs(X.to(model.train_targets)).cpu()
-
         prior = model.forward(model.train_inputs[0])
         noise = model.likelihood(prior, model.train_inputs[0]).variance - prior.variance
         targets, noise = (
             part.detach().reshape(model.num_outputs, -1)[general.index].cpu()
             for part in (model.train_targets, noise)
         )
-        super().__init__(kernel, general.train_X, targets, noise, 0.0, 0.0, inputs)
+        super().__init__(kernel, general.train_X, targets, noise, 0.0, 0.0, kernel.inputs)
 
     def noise(self, X: Tensor) -> Tensor:
         if type(self._general.model.likelihood) is likelihoods.GaussianLikelihood:

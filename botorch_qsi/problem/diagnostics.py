@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_qsi.problem.inputs.space import Space
 from botorch_qsi.problem.protocols import Problem
+from botorch_qsi.problem.training_data import rescaled_inputs, rescaled_output
 from botorch_qsi.utils.checks import warn
 from botorch_qsi.utils.points import sobol, to_unit
 
@@ -47,7 +48,7 @@ def widths_outside(X: Tensor, box: Tensor) -> Tensor:
 
 @contextmanager
 def units_checked() -> Iterator[None]:
-    """Within this, `check_units` is silent: the points were checked as they came in."""
+    """Within this, units are not checked: the runs were checked as they came in."""
     token = _ARE_UNITS_CHECKED.set(True)
     try:
         yield
@@ -78,6 +79,14 @@ def check_units(problem: Problem, X: Tensor, name: str) -> None:
         "then the upper ones."
     )
     warn(message + hint if is_swapped else message)
+
+
+def rescaled_data(problem: Problem, X: Tensor, Y: Tensor) -> list[str]:
+    """Any signs that `n x d` points or their `n x m` results are not in the problem's units."""
+    if _ARE_UNITS_CHECKED.get():
+        return []
+    messages = [rescaled_output(problem, j, y) for j, y in enumerate(Y.T)]
+    return list(filter(None, [rescaled_inputs(problem, X), *messages]))
 
 
 def unsupported_inputs(problem: Problem, X: Tensor) -> str | None:

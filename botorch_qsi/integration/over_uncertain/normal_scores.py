@@ -26,6 +26,7 @@ from botorch_qsi.integration.over_uncertain.failure_modes import FailureModes
 from botorch_qsi.integration.over_uncertain.limit_states import LimitStates
 from botorch_qsi.integration.over_uncertain.margins import Margins
 from botorch_qsi.integration.over_uncertain.strata import Strata, with_each_name
+from botorch_qsi.utils.inference import outside_inference_mode
 from botorch_qsi.utils.points import sobol
 
 SAMPLE_SIZES = (128, 512, 2048, 8192, 32768)  # tried in turn, each on the designs still in doubt
@@ -41,6 +42,7 @@ _FARTHEST_SCORE = 7.0  # the laws are tabulated only a little beyond this
 
 
 @lru_cache(64)
+@outside_inference_mode
 def _normals(size: int, dim: int, seed: int = 0) -> Tensor:
     """`size x dim`, stored by columns, as the compiled loop reads them."""
     return torch.special.ndtri(sobol(size, dim, np.random.default_rng(seed))).T.contiguous().T

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +29,8 @@ class GridPosterior:
         rounding: The variance under which all is rounding error.
         product: Multiplies every k-th column of the blocks by `n_x x c` weights, and sums them.
             Only `narrowed` needs it, and then also overwrites what `blocks` returns.
+        source: The latent, the points and the gaps that it was made from, if `narrowed_for` made
+            it. Its functions are closures, so a copy or a pickle is rebuilt from those.
     """
 
     mean: Tensor
@@ -37,6 +39,14 @@ class GridPosterior:
     covariance: Callable[[Tensor], Tensor]
     rounding: float
     product: Callable[[int, Tensor], Tensor] | None = None
+    source: tuple[Latent, Tensor, Tensor] | None = None
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return super().__reduce__() if self.source is None else (_rebuild, self.source)
+
+    def narrowed_for(self, latent: Latent, points: Tensor, gaps: Tensor) -> GridPosterior:
+        """`narrowed` by the scale of the latent whose posterior on these points it is."""
+        return replace(self.narrowed(latent.scale, gaps), source=(latent, points, gaps))
 
     def narrowed(self, scale: float, gaps: Tensor) -> GridPosterior:
         """With its deviations divided by `scale`, but for what a block's points have in common.
@@ -73,6 +83,10 @@ class GridPosterior:
 
         variance = self.variance / scale**2 + kept * loadings.square()
         return GridPosterior(self.mean, variance, blocks, covariance, self.rounding)
+
+
+def _rebuild(latent: Latent, points: Tensor, gaps: Tensor) -> GridPosterior:
+    return latent.on_grid(points).narrowed_for(latent, points, gaps)
 
 
 class Readings(NamedTuple):
