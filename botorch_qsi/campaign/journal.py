@@ -62,7 +62,8 @@ class Journal:
         """
         size = len(self.state.results) + len(runs)
         as_count(size, "the number of results", MAX_OBSERVATIONS, least=0)
-        self.state = self.state.with_runs(runs).concluded()
+        self.state = self.state.with_runs(runs)  # kept even if concluding a check is interrupted
+        self.state = self.state.concluded()
         if told is not None:
             self._unsaved = told
         self._write(self.state)

@@ -84,10 +84,8 @@ class Verification:
             if problem.stochastic and given.nan_to_num().any():
                 raise ValueError("With `stochastic=True` all scatter is risk: leave out `Yvar`.")
             noise = noise.maximum(given)
-        findings = [
-            self._finding(k, read_failures(requirement.region, Y, noise))
-            for k, requirement in enumerate(problem.requirements)
-        ]
+        failures = read_failures(problem, self.X, Y, noise)
+        findings = [self._finding(k, own) for k, own in enumerate(failures)]
         counts = len(Y), int(self.is_plain.sum()), int(crashed.sum())
         return result_of(problem, self.x, findings, *counts)
 
@@ -96,18 +94,16 @@ class Verification:
             plain = failed[self.is_plain]
             return intervals.upper_bound(int(plain.sum()), len(plain), _LEVEL)
 
-        is_unclear = failures.possible & ~failures.certain
-        shares = self._chances[k].where(is_unclear, failures.certain.double())
         low, high = self._interval(k, failures, _LEVEL)
-        estimate = min(math.fsum((self.weights * shares).tolist()), 1.0)
+        estimate = min(math.fsum(self.weights[failures.likely].tolist()), 1.0)
         return Finding(
-            min(estimate, high) if is_unclear.any() else estimate,
+            min(estimate, high) if failures.num_near else estimate,
             (low, high),
             failures.upper_bound(plain_bound),
             self._predicted[k, 0].item(),
             self._agrees(k, failures),
-            int(failures.certain[self.is_plain].sum()),
-            int(is_unclear.sum()),
+            int(failures.likely[self.is_plain].sum()),
+            failures.num_near,
         )
 
     def _interval(self, k: int, failures: Failures, level: float) -> tuple[float, float]:

@@ -83,7 +83,7 @@ class Finding(NamedTuple):
     predicted: float
     agrees: bool
     num_plain_failures: int
-    num_unclear: int = 0  # runs that measurement noise may have moved across a limit
+    num_near: int = 0  # runs that measurement noise may have moved across a limit
 
 
 def result_of(
@@ -141,15 +141,17 @@ def _sentence(
             f"{'agrees with' if finding.agrees else 'contradicts'} the model, which had said "
             f"{finding.predicted:.3g}."
         )
-        if finding.num_unclear:
+        if finding.num_near:
             words.append(
-                f"{finding.num_unclear} of the results lie within measurement noise of a limit. "
-                "The figure counts them as the model predicted, and the interval allows for "
-                "either outcome."
+                f"{finding.num_near} of the results lie within measurement noise of a limit. "
+                "Given enough runs, a regression on the check itself judges those, and the "
+                "interval allows for either outcome wherever that is unclear."
             )
         bounds.append(f"{finding.plain_bound:.2g}{subject} ({finding.num_plain_failures} failed)")
     if num_plain == num_runs:
-        words.append("All were plain draws from the law, so the interval needs no model.")
+        is_noisy = any(finding.num_near for finding in findings)
+        reason = "" if is_noisy else ", so the interval needs no model"
+        words.append(f"All were plain draws from the law{reason}.")
     else:
         scope = (
             "but not the simulator's own draws, so the interval allows for failures anywhere"

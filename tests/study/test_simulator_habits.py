@@ -177,4 +177,32 @@ def test_a_check_does_not_count_measurement_noise_as_failure(options):
     safe = study.verify(measured, {"area": 2.1}, 60, exact=True)
     assert (safe.interval[0], safe.agrees) == (0, True)
     assert "measurement noise" in str(safe)
-    assert study.verify(measured, {"area": 1.3}, 20, exact=True).interval[0] > 0.5
+    # τ is 0.997 and 1 at these, though few readings fail by more than their noise.
+    assert study.verify(measured, {"area": 1.945}, 100, exact=True).interval[1] > 0.997
+    assert study.verify(measured, {"area": 1.85}, 60, exact=True).interval[0] > 0.5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"fidelity": {"mesh": {"coarse": 1, "fine": 10}}},
+        {"design": None, "uncertain": {"load": laws.normal(4, 0.1), "area": 2.0}},
+        {"specs": {"stress": (None, 2), "force": (0, 9)}, "alpha": {"stress": 0.05, "force": 0.1}},
+    ],
+)
+def test_noise_is_allowed_for_in_any_kind_of_problem(changes):
+    def simulator(area, load, mesh="fine"):
+        return {"stress": load / area, "force": load}
+
+    study = Study(rod(**{"fidelity": None} | changes), seed=0)
+    study.tell(X := study.problem.initial_design(24, 0), study.problem.evaluate(simulator, X))
+    design = {"area": 2.0} if study.problem.design_dim else None
+    check = study.estimate().verification(design, 40, exact=True, seed=0)
+    Y = study.problem.evaluate(simulator, check.X)
+    noise = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, Y.shape))
+    exact, noisy = (
+        pd.Series(result.critical_probability).iloc[0]
+        for result in (check.conclude(Y), check.conclude(Y + noise, 0.01))
+    )
+    assert noisy == pytest.approx(exact, abs=0.15)
