@@ -20,7 +20,8 @@ def reseed(seed: int, simulator: Any = None) -> None:
     Workers start as copies of one process, or by importing one script, and so would all draw the
     same numbers. Call this only in a worker.
     """
-    generators = [np.random, random, torch.default_generator, *_generators_of(simulator)]
+    generators: list[Any] = [np.random, random, torch.default_generator]
+    generators += _generators_of(simulator)
     streams = np.random.SeedSequence(seed).spawn(len(generators))
     for generator, stream in zip(generators, streams, strict=True):
         number = int(stream.generate_state(1)[0])

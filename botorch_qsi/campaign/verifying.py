@@ -137,10 +137,10 @@ class VerifyingCampaign(Campaign):
     @torch.no_grad()
     def _noise_at(self, X: Tensor) -> Tensor:
         """The model's `n x m` variances of measurement noise at `n x d` points."""
-        model = self.model
+        posterior: Callable[..., Any] = self.model.posterior
 
         def variances(points: Tensor) -> Tensor:
-            measured = model.posterior(points[:, None], observation_noise=True).variance
-            return (measured - model.posterior(points[:, None]).variance)[:, 0].clamp_min(0)
+            measured = posterior(points[:, None], observation_noise=True).variance
+            return (measured - posterior(points[:, None]).variance)[:, 0].clamp_min(0)
 
         return in_chunks(variances, X, len(self.train_X))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy import special
@@ -96,7 +96,7 @@ def _smoothed(
     for rows in finite.tensor_split(math.ceil(len(finite) / _MAX_FITTED)):
         with units_checked(), torch.enable_grad():
             model = fit_surrogate(X[rows], values[rows], problem, train_Yvar=variances[rows])
-        posterior = model.posterior(X[rows, None])
+        posterior: Any = model.posterior(X[rows, None])
         mean, margin = posterior.mean[:, 0], score * posterior.variance[:, 0].sqrt()
         is_better = ((mean - values[rows]).abs() <= margins[rows]) & (margin < margins[rows])
         values[rows] = mean.where(is_better, values[rows])

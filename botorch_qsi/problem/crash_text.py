@@ -14,7 +14,8 @@ from botorch_qsi.utils.labels import columns_of
 
 _CRASH = re.compile(
     r"((solver|run|mesh|meshing|job) )?(crash|error\b(?![ -]free)|abort|diverg|killed|timed? ?-?out"
-    r"|segfault|exception|invalid|fail(ed|ure)\b|(did not|not?|non|un)[ -]?converg|nan$)"
+    r"|segfault|exception|invalid|fail(ed|ure)\b|(did not|not?|non|un)[ -]?converg"
+    r"|segmentation fault|out of memory|(oom|dnf|nan)$)"
 )
 
 
