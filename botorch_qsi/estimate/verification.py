@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ class Verification:
     _reaches: Tensor
     _notable: Tensor  # the greatest weight in a stratum that holds a notable part of τ
     _errors: Tensor
-    _noise: Tensor  # the `n x m` variances of measurement noise that are known beforehand
+    # The variances of measurement noise that are known beforehand: one, or `n x m`.
+    _noise: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.double))
 
     @property
     def x(self) -> Tensor:
@@ -78,7 +79,7 @@ class Verification:
         if len(Y) != len(self.X):
             raise ValueError(f"`Y` has {len(Y)} rows, but the check has {len(self.X)} runs.")
         crashed = ~Y.isfinite().all(-1)
-        noise = self._noise
+        noise = self._noise.expand_as(Y)
         if Yvar is not None:
             given = as_variances(by_name(Yvar, problem.output_names, "Yvar"), "Yvar", Y)
             if problem.stochastic and given.nan_to_num().any():
@@ -152,7 +153,7 @@ class Verification:
     @classmethod
     def from_record(cls, record: dict[str, Any], problem: QSIProblem) -> Verification:
         names = [part.name.lstrip("_") for part in _parts()]
-        record = {"noise": torch.zeros(len(record["X"]), len(problem.output_names))} | record
+        record = {"noise": 0.0} | record
         values = [as_tensor(record[name], name) for name in names]
         pairs = zip(names, values, strict=True)
         return cls(problem, *(part > 0 if name.startswith("is_") else part for name, part in pairs))
@@ -210,7 +211,6 @@ def plan(tau: TauPosterior, x: Tensor, runs: int, exact: bool, seed: int) -> Ver
         draws.reaches,
         (draws.weights * is_notable).amax(-1),
         draws.errors,
-        x.new_zeros(runs, len(problem.output_names)),
     )
 
 
