@@ -40,7 +40,7 @@ def allowed_part(constraint: Constraint, box: Box, pivot: np.ndarray) -> Box | N
     def values(box: Box, places: np.ndarray) -> np.ndarray:
         return constraint(box.scaled(pivot, _CLEARANCE).at(places))
 
-    for _ in range(_MAX_ROUNDS):
+    for attempt in range(_MAX_ROUNDS + 1):
         found = values(box, places := box.probes(_NUM_PROBES))
         for spread in _SPREADS:
             starts = places[np.argsort(-found)[:16]].repeat(32, axis=0)
@@ -50,6 +50,9 @@ def allowed_part(constraint: Constraint, box: Box, pivot: np.ndarray) -> Box | N
         if found.max() <= 0:
             return box
         worst = places[np.argsort(-found)[: min(64, (found > 0).sum())]]
+        if attempt == _MAX_ROUNDS - 1:
+            box = _with_corner_at(pivot, box, box.at(worst[:1])[0])
+            continue
         smaller = [box.scaled(pivot, 1 - loss) for loss in _LOSSES]
         # Sides that lie on a bound stay there, if moving the others will do.
         smaller[:0] = [
@@ -59,3 +62,14 @@ def allowed_part(constraint: Constraint, box: Box, pivot: np.ndarray) -> Box | N
         mended = next((other for other in smaller if values(other, worst).max() <= 0), None)
         box = mended or box.without(box.at(places[found > 0]), pivot)
     return None
+
+
+def _with_corner_at(pivot: np.ndarray, box: Box, forbidden: np.ndarray) -> Box:
+    """The box, with its continuous ranges cut at the pivot on the side of a forbidden design.
+
+    A pivot that lies exactly on the constraint must be a corner, which no shrinking makes it.
+    """
+    is_range = box.cells == 0
+    low = np.where(is_range & (forbidden < pivot), pivot, box.low)
+    high = np.where(is_range & (forbidden > pivot), pivot, box.high)
+    return replace(box, low=low, high=high)
