@@ -75,17 +75,10 @@ class DesignSpaceAcquisition(SetAcquisition):
         self._target = kind(self.predictive, self.grid, sizes, self._rng(2), model)
         self.fantasies = self._target.fantasies
         # Only paths give an H to weigh exploring against. The other targets vary their own runs.
-        explores = kind is QuantileSet and self.num_paths > 0 and grid is None
-        error = (
-            self._target.uncertainty(self._target.now, "misclassification") if explores else None
-        )
-        self._checks = ModelChecks(
-            self.model,
-            self.problem,
-            self.grid.x,
-            None if error is None else error.item(),
-            self._rng(5),
-        )
+        error = None
+        if kind is QuantileSet and self.num_paths > 0 and grid is None:
+            error = self._target.uncertainty(self._target.now, "misclassification").item()
+        self._checks = ModelChecks(self.model, self.problem, self.grid.x, error, self._rng(5))
 
     def _integrate(self, values: Tensor) -> Tensor:
         """The criterion's sum over the last axis of the target's values."""
